@@ -225,7 +225,13 @@ pub(crate) enum CopySource {
     Pattern(String),
     /// A path in `from`, whatever characters it has.
     Path(PathBuf),
-    /// A heredoc, or a recipe's file.
+    /// A recipe's file, which goes to this absolute path whatever the destination is.
+    Placed {
+        path: String,
+        contents: Vec<u8>,
+        mode: u32,
+    },
+    /// A heredoc.
     Inline {
         name: String,
         contents: Vec<u8>,

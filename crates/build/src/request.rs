@@ -8,12 +8,13 @@ use pinfold_engine::{
 };
 use pinfold_image::{FetchOptions, Image, PullProgress, StepCache};
 use pinfold_local::Local;
-use pinfold_model::{Error, ImageInfo, ImageRef, Job, Result, code, dollars};
+use pinfold_model::{Error, ImageInfo, ImageRef, Job, RegistryRef, Result, code, dollars};
 
 use crate::context::Context;
 use crate::dockerfile::Dockerfile;
 use crate::execute::{Authority, Build, CacheUse};
 use crate::plan::BaseImage;
+use crate::recipe::{RecipeBuilder, name_with_catalogue};
 
 /// Builds Dockerfiles on this machine.
 pub struct DockerfileBuilder(pub Arc<Local>);
@@ -80,7 +81,12 @@ impl DockerfileBuilder {
         // What a secret has unlocked is not for every agent, just as an image that needed a login is not.
         // guard: build-with-a-secret-is-private
         let is_private = !secrets.is_empty() || !build.sandbox.secrets.is_empty();
-        build.execute(plan, &choices.tags, is_private)
+        let execute = |names: &[RegistryRef]| build.execute(plan, names, is_private);
+        // An agent's names are its own, and the catalogue is the operator's.
+        match options.agent {
+            None => name_with_catalogue(local, &choices.tags, execute),
+            Some(_) => execute(&choices.tags),
+        }
     }
 }
 
@@ -98,6 +104,9 @@ struct BaseImages<'a> {
 impl BaseImages<'_> {
     fn fetch(&self, reference: &ImageRef) -> Result<Image> {
         let Self { local, engine, options, observer, .. } = *self;
+        if options.agent.is_none() && local.resolve_well_known(reference).is_err() {
+            RecipeBuilder::new(local, engine, observer).or_machine_sources().ensure(reference)?;
+        }
         let progress = |PullProgress { done_bytes, total_bytes }| {
             (observer.report)(BuildEvent::Notice(Notice::Fetching { done_bytes, total_bytes }));
         };

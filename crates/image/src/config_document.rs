@@ -123,6 +123,17 @@ fn timestamp(unix_time: u64) -> String {
     time.to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
+/// Rewrites the fields of a whole configuration in which `new` differs from `old`, which it has now.
+pub fn change_config(
+    whole: Map<String, Value>,
+    old: &ImageConfig,
+    new: &ImageConfig,
+) -> Map<String, Value> {
+    let mut document = ConfigDocument(whole);
+    document.change(old, new);
+    document.0
+}
+
 fn run_fields(config: &ImageConfig) -> Map<String, Value> {
     let fields = [
         ("User", json!(config.user.as_deref().unwrap_or_default())),

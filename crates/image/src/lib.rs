@@ -31,6 +31,7 @@ mod store;
 pub mod tarball;
 
 pub use attributes::{OverlayMarks, read_image_xattrs};
+pub use config_document::change_config;
 pub use image::{Image, ImageConfig, PruneReport};
 pub use manifest::ARCHITECTURE;
 pub use merged::{MergedFile, MergedView};

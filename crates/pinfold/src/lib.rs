@@ -32,7 +32,7 @@ use std::sync::Arc;
 #[cfg(local)]
 pub use self::manifests::{Tool, ToolCall};
 #[cfg(local)]
-use pinfold_build::Builder;
+use pinfold_build::{DockerfileBuilder, RecipeBuilder};
 pub use pinfold_config::Prefer;
 use pinfold_config::Settings;
 pub use pinfold_containers::{Containers, Watch, WatchEvent};
@@ -141,7 +141,7 @@ impl Pinfold {
         let providers = [vec![local.clone() as _], providers].concat();
         let engine = Engine::new(state, settings, providers)?.with_repositories(pinfold_git::Git);
         #[cfg(local)]
-        let engine = engine.with_builder(pinfold_build::DockerfileBuilder(local.clone()));
+        let engine = engine.with_builder(DockerfileBuilder(local.clone()));
         Ok(Self {
             engine: engine.into(),
             #[cfg(local)]
@@ -206,11 +206,13 @@ impl Pinfold {
         self.engine.sweep();
     }
 
-    /// Makes images from recipes. `log` gets the output of every step.
     #[cfg(local)]
     #[doc(hidden)]
-    pub fn builder<'a>(&'a self, log: &'a mut dyn std::io::Write) -> Builder<'a> {
-        Builder::new(&self.local, &self.engine, log)
+    pub fn recipe_builder<'a>(
+        &'a self,
+        observer: pinfold_engine::BuildObserver<'a>,
+    ) -> RecipeBuilder<'a> {
+        RecipeBuilder::new(&self.local, &self.engine, observer)
     }
 
     #[doc(hidden)]

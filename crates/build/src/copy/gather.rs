@@ -68,6 +68,11 @@ impl<'a> Gatherer<'a> {
                     let entry = lone_file(name, contents.len() as u64, *mode, now());
                     self.add_lone_file(entry, Storage::Inline(contents), false)?;
                 }
+                CopySource::Placed { path, contents, mode } => {
+                    let entry = lone_file(path, contents.len() as u64, *mode, now());
+                    self.add_lone_file(entry, Storage::Inline(contents), false)?;
+                    self.sources.last_mut().expect("it has been added").own_path = Some(path);
+                }
                 CopySource::Url { unpacks, .. } => {
                     let download = downloads.next().expect("each URL has been downloaded");
                     self.add_download(download, *unpacks)?;
@@ -95,7 +100,13 @@ impl<'a> Gatherer<'a> {
         let whole = Vec::from_iter(Some(0..size));
         let contents = self.reader.hash(&mut *storage.open(&entry)?, &entry.path, whole)?;
         let item = Item { entry, depth: 0, role: Role::File(contents) };
-        self.sources.push(Source { name: item.name().into(), storage, unpacks, items: vec![item] });
+        self.sources.push(Source {
+            name: item.name().into(),
+            own_path: None,
+            storage,
+            unpacks,
+            items: vec![item],
+        });
         Ok(())
     }
 
@@ -161,7 +172,13 @@ impl<'a> Gatherer<'a> {
         }
         let name = path.file_name().unwrap_or_default().to_owned();
         let storage = Storage::Tree(self.tree);
-        self.sources.push(Source { name, storage, unpacks: self.copy.unpacks, items });
+        self.sources.push(Source {
+            name,
+            own_path: None,
+            storage,
+            unpacks: self.copy.unpacks,
+            items,
+        });
         Ok(())
     }
 

@@ -51,9 +51,10 @@ impl Placer<'_> {
 
     /// Places a source that is not a folder.
     fn place_file(&mut self, source: &Source) -> Result<()> {
-        let mut location = self.locate_destination()?;
-        let is_into_folder =
-            self.destination.ends_with('/') || self.layer.folder_at(&location).is_some();
+        let destination = source.own_path.unwrap_or(self.destination);
+        let mut location = self.layer.locate_destination(destination.as_ref())?;
+        let is_into_folder = source.own_path.is_none()
+            && (destination.ends_with('/') || self.layer.folder_at(&location).is_some());
         let name = if is_into_folder {
             source.name.clone()
         } else if let Some(name) = location.missing.pop() {

@@ -14,6 +14,8 @@ use crate::tree::{Entry, EntryKind, FileContents, FileTree};
 pub(super) struct Source<'a> {
     /// What a file is called in a destination that is a folder. If the source is a link, it is the link's name.
     pub(super) name: OsString,
+    /// A file's exact path in the layer, in place of the step's destination.
+    pub(super) own_path: Option<&'a str>,
     pub(super) storage: Storage<'a>,
     pub(super) unpacks: bool,
     /// The source itself, and then all that is below it. Each folder comes directly before its contents.

@@ -8,7 +8,7 @@ use pinfold_model::RegistryRef;
 
 use super::error::{AtLine, LineError, Problem, Result};
 use super::flags::Flags;
-use super::words::{hide_logins, json_list, split_at_space, unquote, words};
+use super::words::{hide_logins, hide_queries, json_list, split_at_space, unquote, words};
 
 pub(super) const DEFAULT_ESCAPE: char = '\\';
 
@@ -195,7 +195,9 @@ impl Statement {
             };
         }
         let words = text.split(|c: char| c.is_whitespace() || c.is_control());
-        hide_logins(&words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" "))
+        let text =
+            hide_logins(&words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" "));
+        if self.keyword == "ADD" { hide_queries(&text) } else { text }
     }
 
     /// The arguments, followed by each heredoc and its closing line.

@@ -82,3 +82,14 @@ pub(super) fn hide_logins(text: &str) -> String {
     }
     hidden
 }
+
+/// Replaces the query of every URL in the text, which may be a token or a signature.
+pub(super) fn hide_queries(text: &str) -> String {
+    let hide = |word: &str| match word.split_once('?') {
+        Some((start, query)) if start.contains("://") => {
+            format!("{start}?***{}", query.find(['"', '\'']).map_or("", |end| &query[end..]))
+        }
+        _ => word.to_owned(),
+    };
+    text.split(' ').map(hide).collect::<Vec<_>>().join(" ")
+}

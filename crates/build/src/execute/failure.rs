@@ -19,7 +19,8 @@ pub(super) fn at_step(error: Error, file_name: &str, step: &BuildStep) -> Error 
     let ellipsis = if text.len() < step.text.len() { "…" } else { "" };
     match step.line {
         Some(line) => error.context(format_args!("{file_name}:{line}: {text}{ellipsis}")),
-        None => error.context(format_args!("{text}{ellipsis}")),
+        // A recipe's builder knows which of the step's lines has failed, and says so itself.
+        None => error,
     }
 }
 

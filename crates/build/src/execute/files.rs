@@ -85,7 +85,7 @@ impl Executor<'_> {
     ) -> Result<StepResult> {
         let is_known_unread = |source: &CopySource| match source {
             CopySource::Pattern(_) | CopySource::Path(_) => from.is_some(),
-            CopySource::Inline { .. } => true,
+            CopySource::Inline { .. } | CopySource::Placed { .. } => true,
             CopySource::Url { checksum, .. } => checksum.is_some(),
         };
         // This key spares reading the sources. The one by content still finds a stage's output that has not changed.

@@ -1,10 +1,12 @@
 //! The `subprocess` and `sandbox` engines, which run a tool as a job.
 
-use std::io::{Cursor, Write};
+use std::io::{self, Cursor, Write};
 
 use parking_lot::Mutex;
 use pinfold_build::NeedsImage;
-use pinfold_engine::{ArtifactSink, Attachment, Files, Notice, RunOptions};
+use pinfold_engine::{
+    ArtifactSink, Attachment, BuildEvent, BuildObserver, Files, Notice, RunOptions,
+};
 use pinfold_manifest::{FILES_FOLDER, Manifest, TSX};
 use pinfold_model::{
     Digest, Error, ImageRef, Job, Outcome, RegistryRef, Result, Status, WORKSPACE, code,
@@ -46,14 +48,19 @@ impl Pinfold {
         {
             *program = format!("./{BUNDLED_TSX}");
         }
-        let needs = self.choose_image(tool, &bundle, &mut job, &call.options, build_log)?;
-
         let log = Mutex::new(build_log);
         let control = attachment.control.clone();
+        let report = |event: BuildEvent| match event {
+            BuildEvent::Notice(notice) => (attachment.notify)(notice),
+            // A build goes on even if nobody reads its log.
+            other => drop(write_to_log(&mut **log.lock(), &other)),
+        };
+        let observer = BuildObserver { report: &report, control: &control };
+        let needs = self.choose_image(tool, &bundle, &mut job, &call.options, observer)?;
+
         let prepare = || {
             let Some(needs) = &needs else { return Ok(()) };
-            let mut log = log.lock();
-            let mut builder = self.builder(&mut **log).within(caller, &control);
+            let builder = self.recipe_builder(observer).within(caller);
             builder.provide_needs(needs, &|| (attachment.notify)(Notice::Building))
         };
         let mut input = call.input.clone();
@@ -121,7 +128,7 @@ impl Pinfold {
         bundle: &Bundle,
         job: &mut Job,
         options: &RunOptions,
-        log: &mut dyn Write,
+        observer: BuildObserver,
     ) -> Result<Option<NeedsImage>> {
         let Some(template) = &tool.template else { return Ok(None) };
         let recipe = template.recipe(&tool.runner.needs, bundle.package_lists()?);
@@ -130,7 +137,7 @@ impl Pinfold {
         for image in [template.image.clone()].into_iter().chain(layer) {
             self.engine.check_policy(&Job { image, ..job.clone() }, options)?;
         }
-        let mut builder = self.builder(log);
+        let builder = self.recipe_builder(observer);
         if options.agent.is_none() {
             builder.ensure(&template.image)?;
         }
@@ -141,6 +148,14 @@ impl Pinfold {
         let needs = builder.plan_needs(&template.image, recipe, options)?;
         job.image = ImageRef::Registry(needs.name.clone());
         Ok(Some(needs))
+    }
+}
+
+fn write_to_log(log: &mut dyn Write, event: &BuildEvent) -> io::Result<()> {
+    match event {
+        BuildEvent::Started(step) => writeln!(log, "==> {}", step.text),
+        BuildEvent::Output(_, bytes) => log.write_all(bytes),
+        _ => Ok(()),
     }
 }
 

@@ -1,11 +1,14 @@
 //! `pinfold image build`, `check`, `catalogue` and `push`, and the labels.
 
-use serde_json::{Value, json};
+use std::process::Command;
+
+use serde_json::{Map, Value, json};
 
 use crate::registry::{LOGIN, Registry};
 use crate::rig::image::{Image, Layer};
 use crate::rig::packages::Sources;
-use crate::rig::{Ran, Rig, image, outcome};
+use crate::rig::rootless::ROOTLESS;
+use crate::rig::{Ran, Rig, image};
 
 const PURPOSE: &str = "io.cynodeai.sandbox.purpose";
 const AGENT: &str = "io.cynodeai.sandbox.agent-compatible";
@@ -36,8 +39,7 @@ fn a_built_image_runs_and_other_tools_read_it() {
     let digest = rig.pinfold("image build recipe/r.json --tag made:v1").ok();
     let says = |rig: &Rig, image: &str| {
         assert_eq!(rig.pinfold(&format!("run --image {image}")).ok(), "hi hi$(text) 77\n");
-        rig.sh(&format!("--image {image}"), "[ ! -e /bin/vi -a ! -e /var/cache/pinfold-build ]")
-            .ok();
+        rig.sh(&format!("--image {image}"), "[ ! -e /bin/vi -a ! -e /.pinfold-build ]").ok();
     };
     says(&rig, &digest);
 
@@ -102,23 +104,90 @@ fn a_failed_build_says_why_and_leaves_no_image() {
     assert_eq!(rig.path("home/jobs").read_dir().unwrap().count(), 0);
 }
 
+/// The command that builds a recipe on busybox.
+fn build_recipe(rig: &Rig, mut recipe: Value) -> Command {
+    recipe["base"] = rig.busybox().into();
+    rig.write("r.json", recipe.to_string());
+    rig.pinfold("image build r.json --tag made")
+}
+
 #[test]
-fn an_ordinary_user_installs_packages() {
+fn a_failure_names_its_line_and_stops_the_rest() {
+    let rig = offline();
+    let run = ["true", "seq 100; exit 7", "echo $((6 * 7))00"];
+    let shown = build_recipe(&rig, json!({"run": run})).error("build-failed");
+    assert!(shown.contains(r#"cannot run "seq 100; exit 7": it exited with 7"#), "{shown}");
+    assert!(!shown.contains("4200"), "{shown}");
+}
+
+#[test]
+fn a_recipe_has_the_time_limit_of_the_settings() {
     let rig = Rig::new();
+    rig.configure("[packages]\napt = ['deb http://127.0.0.1:9 ./']\ntimeout = '1s'");
+    let shown = build_recipe(&rig, json!({"run": ["sleep 100"]})).error("build-failed");
+    assert!(shown.contains("raise `timeout` under [packages]"), "{shown}");
+}
+
+#[test]
+fn lines_share_tmp_and_background_processes_and_neither_is_kept() {
+    let rig = offline();
+    let run = [
+        "mkfifo ~/pipe; echo \"it's on\" >/tmp/pipe & cd /bin; A=1",
+        "cat /tmp/pipe >/made; echo $PWD $A >>/made",
+    ];
+    build_recipe(&rig, json!({"run": run})).ok();
+    let seen =
+        rig.sh("--profile dev --image made", "cat /made; ls -A /tmp; ls -A / | grep pinfold; true");
+    assert_eq!(seen.ok(), "it's on\n/workspace\n");
+}
+
+#[test]
+fn a_recipe_is_built_afresh_each_time() {
+    let rig = offline();
+    let build = || {
+        build_recipe(&rig, json!({"run": ["cat /proc/sys/kernel/random/uuid >/made"]})).ok();
+        rig.sh("--image made", "cat /made").ok()
+    };
+    assert_ne!(build(), build());
+}
+
+#[test]
+fn a_recipes_files_go_in_any_number_of_folders_and_through_links() {
+    let rig = offline();
+    build_recipe(&rig, json!({"run": ["ln -s bin /linked"]})).ok();
+    let paths = (0..300).map(|number| format!("/opt/{number}/file")).chain(["/linked/file".into()]);
+    let files: Map<_, _> = paths.map(|path| (path, json!({"content": "x"}))).collect();
+    rig.write("r.json", json!({"base": "made", "files": files}).to_string());
+    rig.pinfold("image build r.json --tag made").ok();
+    assert_eq!(rig.sh("--image made", "cat /opt/*/file /bin/file").ok(), "x".repeat(301));
+}
+
+#[test]
+fn an_ordinary_user_installs_packages_with_their_true_owners() {
+    let rig = Rig::under(ROOTLESS);
     let sources = Sources::serve(&rig);
-    rig.write(
-        "r.toml",
-        format!("base = '{}'\npackages.apt = ['greeter']", image::fixture("tools")),
-    );
+    rig.configure(&sources.settings());
+    rig.give_to_caller("home");
+    let recipe = format!("base = '{}'\npackages.apt = ['greeter']", image::fixture("debian"));
+    rig.write("r.toml", recipe);
+    rig.pinfold("image build r.toml --tag made").ok();
+    let seen = rig.sh("--profile dev --image made", "stat -c %U /usr/bin/greeter; greeter");
+    assert_eq!(seen.ok(), "mail\nfrom apt\n");
+}
+
+#[test]
+fn a_user_with_no_subordinate_ids_is_refused_with_the_cure() {
+    let rig = Rig::new();
     let user = |words: &str| {
         let mut command = rig.pinfold_as_user(words);
         command.env("PINFOLD_HOME", "user-home");
         command
     };
     user("image ls").ok();
-    rig.write("user-home/config.toml", sources.settings());
-    user("image build r.toml --tag made").ok();
-    assert_eq!(outcome(&mut user("run --json --image made -- greeter")).ok(), "from apt\n");
+    rig.write("user-home/config.toml", "[packages]\napt = ['deb http://127.0.0.1:9 ./']");
+    rig.write("r.toml", format!("base = '{}'\nrun = ['chown 5 /bin']", rig.busybox()));
+    let refusal = user("image build r.toml --tag made").error("unsupported");
+    assert!(refusal.contains("subordinate") && !refusal.contains("strict"), "{refusal}");
 }
 
 #[test]
@@ -235,4 +304,27 @@ fn a_well_known_name_is_a_pinned_digest_and_never_a_registrys() {
     let other = Rig::new();
     other.pinfold("image load").arg(rig.path("base.tar")).ok();
     other.pinfold("image rm runner-base").error("image-pinned");
+}
+
+#[test]
+fn a_dockerfile_starts_from_a_well_known_name_and_can_take_one() {
+    let rig = Rig::new().online_with_one_server();
+    rig.pinfold(&format!("image catalogue runner-base {}", rig.busybox())).ok();
+    let built = rig.build("--tag cowboy/runner-base", "FROM runner-base\nRUN touch /made\n");
+    rig.pinfold("image prune").ok();
+    assert!(matches!(&rows(&rig, "ls")[..], [image] if image["digest"] == *built.digest));
+    rig.pinfold("image rm runner-base").error("image-pinned");
+}
+
+#[test]
+fn a_dockerfiles_missing_well_known_base_is_built_first() {
+    let rig = Rig::new().online_with_one_server();
+    rig.configure("[packages]\napt = ['deb http://127.0.0.1:9 ./']");
+    let apt = "#!/bin/sh\necho \"$*\" >/installed";
+    let layer =
+        Layer::new().folder("usr").folder("usr/sbin").owned("bin/apt-get", apt, 0o755, (0, 0));
+    let tools = Image::busybox().layer(layer).save(&rig.path("tools"));
+    rig.pinfold(&format!("image catalogue base-tools {tools}")).ok();
+    let built = rig.build("", "FROM runner-base\n");
+    assert_eq!(built.sh("cat /installed"), "-q install -- curl jq\n");
 }

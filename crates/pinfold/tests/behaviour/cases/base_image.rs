@@ -1,7 +1,6 @@
 //! `base` needs no setting up: pip, Git, sudo and apt work as they are.
 
 use super::RUNTIME;
-use crate::rig::image::python;
 use crate::rig::packages::Mirror;
 use crate::rig::{Ran, Rig};
 
@@ -26,11 +25,7 @@ fn pip_git_sudo_and_apt_work_by_default() {
     let mirror = Mirror::serve(&rig);
     rig.configure(&mirror.settings());
     rig.give_to_caller("home");
-    // `scripts/agent-image` builds the real `runner-agent`. Like a bootstrap, this one starts with no sources.
-    let bare = "run = ['rm -f /etc/apt/sources.list /etc/apt/sources.list.d/*']";
-    rig.write("bare.toml", format!("base = '{}'\n{bare}", python()));
-    rig.pinfold("image build bare.toml --tag runner-agent").ok();
-    rig.pinfold("image build base").ok();
+    rig.build_small_base();
 
     for (flags, user) in [("", "user"), ("--profile dev", "root")] {
         let seen = rig.sh(&format!("--image base {flags}"), &format!("whoami; {PIP}; {GIT}")).ok();

@@ -4,6 +4,7 @@
 
 mod command_line;
 mod copying;
+mod downloads;
 mod http;
 mod interrupts;
 mod peer;

@@ -8,7 +8,7 @@ use std::process::Command;
 use pinfold::Status;
 use serde_json::json;
 
-use crate::rig::image::{fixtures, python};
+use crate::rig::image::fixtures;
 use crate::rig::packages::Mirror;
 use crate::rig::{Ran, Rig, binary, eventually};
 use crate::server::harness::{Server, ServerRig};
@@ -55,11 +55,9 @@ fn both_sdks_work_with_the_base_template() {
     let rig = ServerRig::new("");
     let server = rig.serve();
     rig.unittest(&server, "eve", &["limits.NoBase"]);
-    // `scripts/agent-image` builds the real one, and `base` on it.
-    rig.pinfold(&format!("image catalogue runner-agent {}", python())).ok();
     let mirror = Mirror::serve(&rig);
     rig.write("home/config.toml", rig.read("home/config.toml") + &mirror.settings());
-    rig.pinfold("image build base").ok();
+    rig.build_small_base();
     rig.unittest(&server, "eve", &["processes", "files", "sandboxes"]);
     let mut node = rig.sdk(&server, "eve", "node_modules/node/bin/node");
     assert_passes(node.arg(format!("{HERE}/sdk.mjs")));

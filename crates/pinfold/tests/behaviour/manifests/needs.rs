@@ -149,18 +149,21 @@ fn a_build_of_needs_is_held_to_its_agents_limits() {
 }
 
 #[test]
-fn a_build_of_needs_has_real_root_only_if_its_agent_may() {
-    for (allow_root, has_capabilities) in [(true, true), (false, false)] {
-        let rig = Rig::new();
-        let apt = "#!/bin/sh\ngrep CapEff /proc/self/status >/capabilities";
-        let layer =
-            Layer::new().folder("usr").folder("usr/sbin").owned("bin/apt-get", apt, 0o755, (0, 0));
-        let base = Image::busybox().layer(layer).save(&rig.path("base"));
-        rig.template(rig.pinfold(&format!("image load {base}")).ok().trim());
-        rig.configure(&format!(
-            "policy.allow_root = {allow_root}\n[packages]\napt = ['deb http://127.0.0.1:9 ./']"
-        ));
-        let seen = rig.tool("--agent ada", &with_needs("{native: [a]}", "[cat, /capabilities]"));
-        assert_eq!(seen.ok() != "CapEff:\t0000000000000000\n", has_capabilities);
-    }
+fn needs_are_built_only_for_an_agent_who_may_be_root() {
+    let rig = Rig::new();
+    let layer = Layer::new().folder("usr").folder("usr/sbin").owned(
+        "bin/apt-get",
+        "#!/bin/sh",
+        0o755,
+        (0, 0),
+    );
+    let base = Image::busybox().layer(layer).save(&rig.path("base"));
+    rig.template(rig.pinfold(&format!("image load {base}")).ok().trim());
+    rig.configure("policy.allow_root = false\n[packages]\napt = ['deb http://127.0.0.1:9 ./']");
+    let manifest = with_needs("{native: [a]}", "[ls]");
+    let refusal = rig.tool("--agent ada", &manifest).error("policy-denied");
+    assert!(refusal.contains("allow_root") && !refusal.contains("strict"), "{refusal}");
+    // Once the operator has built the same needs, nothing has to run as root.
+    rig.tool("", &manifest).ok();
+    rig.tool("--agent ada", &manifest).ok();
 }

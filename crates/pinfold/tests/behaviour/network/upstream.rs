@@ -107,6 +107,16 @@ fn listed_hosts_and_secrets_go_through_squid_by_name() {
 }
 
 #[test]
+fn a_dockerfiles_downloads_go_through_squid() {
+    let rig = behind_squid().with_busybox();
+    let dockerfile = "FROM busybox\nADD https://ok.test/ /a\nADD http://far.test/ /b\n";
+    let mut build = rig.build_command("--tag made --allow ok.test --allow far.test:80", dockerfile);
+    build.envs([("HTTPS_PROXY", PROXY), ("http_proxy", PROXY)]).ok();
+    assert_eq!(rig.sh("--profile dev --image made", "cat /a /b").ok(), "hello\nhello\n");
+    rig.expect_in_proxy_log(&["CONNECT ok.test:443", "GET http://far.test/"]);
+}
+
+#[test]
 fn an_unlisted_name_goes_by_its_checked_address_unless_squid_forbids_that() {
     let rig = behind_squid();
     let script = "curl -sSk https://ok.test https://apart.test http://other.test

@@ -112,6 +112,11 @@ class App(BaseHTTPRequestHandler):
             self.head(200)
             with open("www/file", "rb") as file:
                 self.wfile.write(file.read())
+        elif self.path.startswith("/redirect"):
+            self.head(302, "Location: " + (self.path.partition("?")[2] or "redirect"))
+        elif self.path == "/short":
+            self.head(200, "Content-Length: 10")
+            self.wfile.write(b"half\n")
         elif self.path == "/untidy":
             self.head(200, "X-Folded: a", " b", "X-Spaced : c")
             self.wfile.write(b"whole\n")

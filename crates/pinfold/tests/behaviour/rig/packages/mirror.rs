@@ -3,8 +3,10 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Stdio};
 
-use crate::rig::Rig;
-use crate::rig::image::fixtures;
+use serde_json::json;
+
+use crate::rig::image::{fixtures, python};
+use crate::rig::{Ran, Rig};
 
 /// Serves its working folder on loopback until its input closes.
 const SERVER: &str = "
@@ -13,6 +15,24 @@ server = http.ThreadingHTTPServer(('127.0.0.1', 0), http.SimpleHTTPRequestHandle
 threading.Thread(target=server.serve_forever, daemon=True).start()
 print(server.server_port, flush=True)
 sys.stdin.read()";
+
+/// Removes apt's sources, which a bootstrap lacks too, and tells dpkg that the compilers and Node are installed.
+const STAND_IN: &str = r"rm -f /etc/apt/sources.list /etc/apt/sources.list.d/*
+for name in g++ gcc libc6-dev make nodejs npm wget; do
+    dpkg --status $name >/dev/null 2>&1 || printf '%s\n' 'Package: '$name 'Status: install ok installed' \
+        'Version: 99:1' 'Architecture: all' 'Maintainer: none' 'Description: none' '' >>/var/lib/dpkg/status
+    touch /var/lib/dpkg/info/$name.list
+done";
+
+impl Rig {
+    /// Builds `base` on a stand-in for `runner-agent`, without its large packages. The settings must name a [`Mirror`].
+    /// `scripts/agent-image` builds and tries the real ones.
+    pub(crate) fn build_small_base(&self) {
+        self.write("stand-in.json", json!({"base": python(), "run": [STAND_IN]}).to_string());
+        self.pinfold("image build stand-in.json --tag runner-agent").ok();
+        self.pinfold("image build base").ok();
+    }
+}
 
 pub(crate) struct Mirror {
     server: Child,

@@ -9,7 +9,7 @@ const FORMAT: &str = "$(ORIGIN) $(REPO_URI) $(RELEASE) $(COMPONENT)";
 /// Gives lines for `sources.list`. There are none on other distributions than Debian and Ubuntu, or
 /// before `apt-get update` has run.
 #[tracing::instrument(level = "debug")]
-pub(crate) fn apt_sources() -> Vec<String> {
+pub(super) fn apt_sources() -> Vec<String> {
     let release = fs::read_to_string("/etc/os-release").unwrap_or_default();
     let suite = release.lines().find_map(|line| line.strip_prefix("VERSION_CODENAME="));
     let listed = Command::new("/usr/bin/apt-get")

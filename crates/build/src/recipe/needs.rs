@@ -8,8 +8,8 @@ use pinfold_image::{FetchOptions, Image};
 use pinfold_model::{Digest, Error, ImageRef, PURPOSE_LABEL, Recipe, RegistryRef, Result};
 use pinfold_state::{FileLock, LockMode};
 
-use crate::Builder;
-use crate::error::BuildError;
+use super::RecipeBuilder;
+use super::error::RecipeError;
 
 /// The image for a manifest's needs, which its caller may use but which may not be built yet.
 pub struct NeedsImage {
@@ -20,7 +20,7 @@ pub struct NeedsImage {
     _base: Image,
 }
 
-impl Builder<'_> {
+impl RecipeBuilder<'_> {
     /// Names the image that `recipe` gives on the current `base` with these sources. The base is fetched
     /// as the caller's own job would fetch it, so that a build gives no agent an image that it could not run.
     pub fn plan_needs(
@@ -48,7 +48,7 @@ impl Builder<'_> {
     }
 
     /// Builds the image unless it is cached, and lets its caller use it. `on_build` is called before a build.
-    pub fn provide_needs(&mut self, needs: &NeedsImage, on_build: &dyn Fn()) -> Result<()> {
+    pub fn provide_needs(&self, needs: &NeedsImage, on_build: &dyn Fn()) -> Result<()> {
         let image = match self.local.images().named(&needs.name)? {
             Some(image) => image,
             None => self.build_once(needs, on_build)?,
@@ -60,14 +60,14 @@ impl Builder<'_> {
     }
 
     /// Builds under a lock, so that others who need the same image wait for it and then find it cached.
-    fn build_once(&mut self, needs: &NeedsImage, on_build: &dyn Fn()) -> Result<Image> {
+    fn build_once(&self, needs: &NeedsImage, on_build: &dyn Fn()) -> Result<Image> {
         let store = self.local.images();
         let _lock = self.lock_build(&needs.name)?;
         if store.named(&needs.name)?.is_none() {
             on_build();
-            self.build(&needs.recipe, Some(&needs.name))?;
+            self.build(&needs.recipe, std::slice::from_ref(&needs.name))?;
         }
-        Ok(store.named(&needs.name)?.ok_or(BuildError::Evicted)?)
+        Ok(store.named(&needs.name)?.ok_or(RecipeError::Evicted)?)
     }
 
     fn lock_build(&self, name: &RegistryRef) -> Result<FileLock> {
