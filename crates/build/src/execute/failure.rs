@@ -29,8 +29,13 @@ pub(super) fn of_run(outcome: Outcome, last_lines: &[String], authority: Authori
     let is_recipe = matches!(authority, Authority::Operator { .. });
     let denied_host = outcome.denials_to_explain().first().map(|denied| &denied.host);
     let hint = match (outcome.status, &outcome.error, denied_host) {
+        (Status::Cancelled, Some(error), _) if error.code == code::COST_LIMIT => {
+            return error.clone();
+        }
         (Status::Cancelled, ..) => return cancelled(),
         (Status::Refused, Some(error), _) => return error.clone(),
+        // The command itself succeeded, and its layer could not be saved.
+        (_, Some(error), _) if outcome.exit_code == Some(0) => return error.clone(),
         (Status::TimedOut | Status::FailedOom, ..) if is_recipe => {
             "raise `timeout` under [packages] in config.toml, or the policy's time or memory".into()
         }
@@ -56,12 +61,4 @@ pub(super) fn of_run(outcome: Outcome, last_lines: &[String], authority: Authori
     }
     let error = Error::new(code::BUILD_FAILED, message, hint);
     outcome.error.into_iter().fold(error, Error::with_source)
-}
-
-/// Gives a `COPY` or `ADD` that holds a build secret a cure of its own.
-pub(super) fn of_copy(error: Error) -> Error {
-    if error.code != code::SECRET_IN_LAYER {
-        return error;
-    }
-    error.with_hint("list that file in .dockerignore, or keep it outside the context")
 }

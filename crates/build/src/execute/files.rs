@@ -112,7 +112,6 @@ impl Executor<'_> {
             // guard: copied-secret-is-refused
             let forbidden = self.all_secrets();
             self.write_selection(&selection, onto, below.files, &forbidden)
-                .map_err(failure::of_copy)
         })?;
         quick_key.map(|key| self.remember(key, &result)).transpose()?;
         Ok(result)

@@ -154,10 +154,8 @@ impl Executor<'_> {
             })
         };
         let outcome = self.run_job(step, job.clone(), &mut runner)?;
-        // guard: failed-step-is-not-cached
-        let has_completed = outcome.status == Status::Completed;
         match layer {
-            Some(layer) if has_completed => Ok(layer),
+            Some(layer) if outcome.status == Status::Completed => Ok(layer),
             _ => Err(failure::of_run(outcome, &tail.last_lines(), self.build.authority)),
         }
     }

@@ -9,6 +9,8 @@ mod http;
 mod interrupts;
 mod peer;
 mod running;
+mod secrets;
+mod stages;
 
 use std::fs;
 use std::io::Read;
