@@ -74,6 +74,7 @@ add_behaviour_needs() {
     containers::*) packages+=("${internet[@]}" fuse3 runc skopeo) ;;
     dashboard::*) packages+=("${internet[@]}" chromium runc) fixtures+=(sdks) ;;
     diagnostics::* | registry::*) packages+=("${internet[@]}" "${registry[@]}" tmux) fixtures+=(python) ;;
+    dockerfile::cache::*) packages+=(strace) ;;
     dockerfile::peer::*) packages+=("${registry[@]}" docker.io libcap2-bin podman runc xz-utils) ;;
     dockerfile::*) packages+=("${internet[@]}" "${registry[@]}" xz-utils) ;;
     e2b::* | mcp::*) packages+=("${internet[@]}" runc) fixtures+=(debian python sdks) ;;

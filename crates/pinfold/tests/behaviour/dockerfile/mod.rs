@@ -2,6 +2,7 @@
 //!
 //! A build has the internet by default, and `FROM` may ask a registry, so every test here runs in a closed network.
 
+mod cache;
 mod command_line;
 mod copying;
 mod downloads;
