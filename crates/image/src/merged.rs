@@ -1,6 +1,7 @@
 //! A build's root filesystem as a sandbox would see it, with true owners, modes and capabilities.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
 use std::path::{Path, PathBuf};
 
@@ -13,6 +14,9 @@ use crate::stack::{MergedEntry, TopmostEntry, open_unpacked};
 use crate::tarball::FileAttributes;
 use crate::{ImageStore, LayerStack, Rootfs};
 
+/// A folder is listed once this many names have been looked for in it in vain.
+const MISSES_BEFORE_LISTING: u32 = 32;
+
 /// Shows only the layers, so a root filesystem that lies over the host has none of the host's files here.
 pub struct MergedView {
     stack: LayerStack,
@@ -21,8 +25,17 @@ pub struct MergedView {
     /// Folders that have been listed in their parents but not yet themselves. A walk finds each one's layers here,
     /// and need not look it up again from the root.
     unlisted: Mutex<HashMap<PathBuf, MergedEntry>>,
+    /// By real path. A copy looks for each of its files in its destination, and a miss costs a lookup in every layer.
+    searched: Mutex<HashMap<PathBuf, SearchedFolder>>,
     /// Keeps the layers from being removed.
     files: Rootfs,
+}
+
+#[derive(Default)]
+struct SearchedFolder {
+    misses: u32,
+    /// Every name that a layer has there, once the folder has been listed.
+    names: Option<BTreeSet<OsString>>,
 }
 
 pub struct MergedFile {
@@ -44,6 +57,7 @@ impl MergedView {
             stack: LayerStack::new(&files.layers),
             owners: layers.map(|layer| Owners { ownership, default: layer.owner }).collect(),
             unlisted: Mutex::default(),
+            searched: Mutex::default(),
             files: files.clone(),
         }
     }
@@ -55,10 +69,35 @@ impl MergedView {
         path: &Path,
         follows_last: bool,
     ) -> Result<(PathBuf, Option<MergedFile>)> {
+        let path = path.strip_prefix("/").unwrap_or(path);
+        if self.is_known_to_lack(path) {
+            return Ok((path.components().collect(), None));
+        }
         let (absolute, found) = self.stack.locate(path, follows_last)?;
         let path: PathBuf = absolute.iter().skip(1).collect();
         let file = found.map(|top| self.describe(path.clone(), &top)).transpose()?;
+        if let (None, Some(folder)) = (&file, path.parent()) {
+            self.count_miss(folder)?;
+        }
         Ok((path, file))
+    }
+
+    fn is_known_to_lack(&self, path: &Path) -> bool {
+        let Some((folder, name)) = path.parent().zip(path.file_name()) else { return false };
+        let searched = self.searched.lock();
+        let names = searched.get(folder).and_then(|folder| folder.names.as_ref());
+        names.is_some_and(|names| !names.contains(name))
+    }
+
+    fn count_miss(&self, path: &Path) -> Result<()> {
+        let mut searched = self.searched.lock();
+        let folder = searched.entry(path.to_owned()).or_default();
+        folder.misses += 1;
+        if folder.misses == MISSES_BEFORE_LISTING {
+            folder.names =
+                Some(self.stack.holders(&self.stack.exactly(path)?)?.into_keys().collect());
+        }
+        Ok(())
     }
 
     /// The entries of the folder at a path that this view gave, sorted by name.

@@ -202,7 +202,15 @@ impl LayerStack {
     /// Every name that a layer has in a folder, in order. One that is hidden has no topmost copy.
     pub(crate) fn children(&self, folder: &MergedEntry) -> Result<Vec<(OsString, MergedEntry)>> {
         // Each name is looked up only in the layers that list it, since there may be many others.
-        let mut holders = BTreeMap::<OsString, Vec<usize>>::new();
+        let look_up = |(name, layers): (OsString, Vec<usize>)| {
+            self.look_up(&layers, &folder.path.join(&name)).map(|entry| (name, entry))
+        };
+        self.holders(folder)?.into_iter().map(look_up).collect()
+    }
+
+    /// The layers that have each name in a folder, topmost first.
+    pub(crate) fn holders(&self, folder: &MergedEntry) -> Result<BTreeMap<OsString, Vec<usize>>> {
+        let mut holders = BTreeMap::<_, Vec<_>>::new();
         for &layer in &folder.merged {
             let path = self.layers[layer].join(&folder.path);
             for entry in fs::read_dir(&path).io_context("list", &path)? {
@@ -210,10 +218,7 @@ impl LayerStack {
                 holders.entry(name).or_default().push(layer);
             }
         }
-        let look_up = |(name, layers): (OsString, Vec<usize>)| {
-            self.look_up(&layers, &folder.path.join(&name)).map(|entry| (name, entry))
-        };
-        holders.into_iter().map(look_up).collect()
+        Ok(holders)
     }
 
     /// The attributes that an entry had in its layer's tar stream.

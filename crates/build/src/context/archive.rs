@@ -295,7 +295,8 @@ impl<R> Limited<'_, R> {
 impl<R: Read> Read for Limited<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.check()?;
-        let count = self.input.read(buffer)?;
+        // A cancelled build's stream may fail too, and the cancellation is the cause to report.
+        let count = self.input.read(buffer).or_else(|error| self.check().and(Err(error)))?;
         self.read_bytes += count as u64;
         Ok(count)
     }

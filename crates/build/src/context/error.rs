@@ -89,9 +89,10 @@ impl From<ContextError> for Error {
                 code::INVALID_DOCKERFILE,
                 "add it, or give the Dockerfile's path, as with `--file`".into(),
             ),
-            ContextError::NotAFile(_) | ContextError::LinkToNothing(_) => (
+            ContextError::NotAFile(_) => (code::INVALID_DOCKERFILE, "put a text file there".into()),
+            ContextError::LinkToNothing(_) => (
                 code::INVALID_DOCKERFILE,
-                "put the file itself there; a link is followed only within the context".into(),
+                "put the file itself there, or give a Dockerfile's real path with `--file`".into(),
             ),
         };
         Self::from_source(code, error, hint)

@@ -1,7 +1,7 @@
 //! Decides what the argument of `image build` is, and finds the context and the Dockerfile.
 
 use std::io::{self, Cursor, Read};
-use std::path::Path;
+use std::path::{self, Component, Path, PathBuf};
 
 use pinfold::{Error, Result, code};
 use pinfold_engine::{BuildContext, DockerfileSource};
@@ -39,7 +39,10 @@ impl Source {
             return Ok(Self::Recipe);
         }
         let dockerfile = match file {
-            Some(file) => read_dockerfile(file)?,
+            Some(file) => match path_in_context(file, argument) {
+                Some(inside) => DockerfileSource::InContext(Some(inside)),
+                None => read_dockerfile(file)?,
+            },
             None if is_catalogue_name(argument) && !has_dockerfile(argument) => {
                 return Ok(Self::Recipe);
             }
@@ -76,6 +79,32 @@ fn refuse_misplaced(argument: &Path) -> Result<()> {
         return Err(Error::new(code::INVALID_JOB, message, hint));
     }
     Ok(())
+}
+
+/// The rest of `file`'s path, if it leads into `context`. What is there is untrusted, so the builder must be the one to
+/// read it, since it follows no link out of the context.
+fn path_in_context(file: &Path, context: &Path) -> Option<PathBuf> {
+    // guard: named-dockerfile-obeys-the-contexts-rules
+    let context = context.canonicalize().ok().filter(|_| file != "-")?;
+    let file = path::absolute(file).ok()?;
+    let mut folder = PathBuf::new();
+    let mut parts = file.components();
+    while Some(folder.as_path()) != file.parent() {
+        folder.push(parts.next()?);
+        let Ok(inside) = folder.canonicalize().ok()?.strip_prefix(&context).map(Path::to_owned)
+        else {
+            continue;
+        };
+        let inside = inside.join(parts.as_path());
+        let depth = inside.components().try_fold(0usize, |depth, part| match part {
+            Component::ParentDir => depth.checked_sub(1),
+            _ => Some(depth + 1),
+        });
+        if depth.is_some() {
+            return Some(inside.components().collect());
+        }
+    }
+    None
 }
 
 /// As in Docker, the path is from the current folder, and may be outside the context.

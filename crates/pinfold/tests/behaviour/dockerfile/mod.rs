@@ -4,6 +4,7 @@
 
 mod cache;
 mod command_line;
+mod context;
 mod copying;
 mod downloads;
 mod http;
