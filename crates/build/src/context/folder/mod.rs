@@ -133,7 +133,7 @@ impl HostFolder {
                 EntryKind::Link(_) | EntryKind::Fifo => continue,
             }
             // Few files have attributes, and asking by name saves opening the others.
-            if let Ok(1..) = fs::llistxattr(folder_path.join(&name), &mut [0u8; 0])
+            if let Ok(1..) = fs::llistxattr_query(folder_path.join(&name))
                 && let Ok(file) = open_below(&folder, &name, read_flags())
             {
                 entry.xattrs = read_image_xattrs(&file.into(), &entry.path)?;
