@@ -99,6 +99,7 @@ impl Engine {
         defaults: Limits,
         options: &RunOptions,
     ) -> Result<Admission> {
+        self.caller(options.agent.as_deref())?.check_root_or(job, "build with no RUN")?;
         let limits = with_defaults(job, defaults)?;
         let options = RunOptions { provider: Some(DEFAULT_PROVIDER.into()), ..options.clone() };
         let spec = SessionSpec { job: job.clone(), options, ..SessionSpec::default() };

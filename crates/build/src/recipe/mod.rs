@@ -73,7 +73,12 @@ impl<'a> RecipeBuilder<'a> {
 
     fn fetch_base(&self, reference: &ImageRef) -> Result<BaseImage> {
         self.ensure(reference)?;
-        let fetch = FetchOptions { needs_whole_image: true, ..FetchOptions::default() };
+        let control = self.observer.control;
+        let fetch = FetchOptions {
+            needs_whole_image: true,
+            check_uncancelled: Some(&|| control.check_uncancelled()),
+            ..FetchOptions::default()
+        };
         let image = self.local.fetch_image(reference, &fetch)?;
         self.local.images().repair(&image, &fetch);
         Ok(BaseImage { reference: reference.clone(), image: Arc::new(image) })

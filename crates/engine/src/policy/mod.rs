@@ -218,8 +218,13 @@ impl<'a> Caller<'a> {
     }
 
     pub(crate) fn check_root(self, job: &Job) -> Result<()> {
+        self.check_root_or(job, "use the strict profile")
+    }
+
+    /// `instead_of_dev` is what the hint offers in place of the `dev` profile.
+    pub(crate) fn check_root_or(self, job: &Job, instead_of_dev: &str) -> Result<()> {
         let is_dev = job.profile == Profile::Dev;
-        let cure = |flag| if is_dev { "use the strict profile" } else { flag };
+        let cure = |flag| if is_dev { instead_of_dev } else { flag };
         // guard: policy-can-refuse-root
         if job.may_be_root() && !self.allows_root() {
             return Err(self.denied("allow_root", "run as root", cure("leave out allow_root")));

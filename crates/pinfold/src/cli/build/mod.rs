@@ -89,7 +89,6 @@ impl BuildCommand {
             }
             Source::Recipe => {
                 self.dockerfile.check_unused(&self.source)?;
-                signals::forward_to_build(observer.control.clone());
                 recipe::build(pinfold, &self.source, &tags, observer)
             }
         }

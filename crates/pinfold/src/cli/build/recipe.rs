@@ -18,7 +18,7 @@ pub(super) fn build(
     let name = recipe.to_string_lossy();
     let is_file = name.contains(['.', '/']) || recipe.is_file();
     let recipe = is_file.then(|| read(recipe)).transpose()?;
-    signals::forward(observer.control.clone());
+    signals::forward_to_build(observer.control.clone());
     match recipe {
         Some(recipe) => builder.build(&recipe, tags),
         None => builder.build_shipped(&name, tags),

@@ -147,7 +147,7 @@ fn standard_input_can_hold_the_dockerfile_or_the_context() {
 
     let alone = build("image build -", b"FROM busybox\nRUN echo alone >/word\n").ok();
     assert_eq!(run_in(&rig, &alone, "cat /word"), "alone\n");
-    assert!(build("image build -", copies).error("build-failed").contains("stdin:2"));
+    assert!(build("image build -", copies).error("file-not-found").contains("stdin:2"));
 
     for tar_flags in ["-c", "-cz"] {
         let tar = rig.host("tar").args(["-C", "context", tar_flags, "."]).output().unwrap().stdout;
@@ -240,7 +240,7 @@ fn a_folder_hides_a_catalogue_name_only_if_it_has_a_dockerfile() {
     rig.configure("[packages]\napt = ['deb http://127.0.0.1:9 ./']");
     fs::create_dir(rig.path("runner-python")).unwrap();
     // The catalogue's recipe is the only thing here that could want a source for pip.
-    let printed = rig.pinfold("image build runner-python").error("invalid-config");
+    let printed = rig.pinfold("image build runner-python").error("build-failed");
     assert!(printed.contains("pip"), "{printed}");
     rig.pinfold("image build ./runner-python").error("invalid-dockerfile");
     rig.write("runner-python/Dockerfile", "FROM busybox\n");

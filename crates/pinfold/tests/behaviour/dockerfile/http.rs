@@ -200,7 +200,6 @@ fn an_agents_tag_changes_no_name_of_anyone_elses() {
 #[test]
 fn policy_refuses_a_build_before_it_starts() {
     for (policy, sandbox, rule) in [
-        ("allow_root = false", json!({}), "allow_root"),
         ("allowed_images = ['python:*']", json!({}), "allowed_images"),
         (
             "allowed_hosts = []",
@@ -215,6 +214,18 @@ fn policy_refuses_a_build_before_it_starts() {
         let reply = Reply::of(&mut server.client("ada").build_in_sandbox(sandbox, MAKES_A_FILE));
         assert!(reply.error(403, "policy-denied").contains(rule), "{reply:?}");
     }
+}
+
+#[test]
+fn an_agent_that_may_not_be_root_can_copy_but_not_run() {
+    let rig = server_rig("policy.allow_root = false");
+    let server = rig.serve();
+    let ada = server.client("ada");
+    ada.build("", "FROM busybox\nCOPY Dockerfile /\n").digest();
+    let events = ada.build("", MAKES_A_FILE);
+    assert!(events.error("policy-denied").contains("allow_root"));
+    assert!(text(&events.last("error")["hint"]).starts_with("build with no RUN"));
+    assert!(events.named("output").is_empty());
 }
 
 #[test]
