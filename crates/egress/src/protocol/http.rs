@@ -117,6 +117,7 @@ pub(crate) async fn serve(
         Ok(()) => {}
     }
     let Some(websocket) = proxy.state.lock().websocket.take() else {
+        // guard: early-reply-survives-the-upload
         let had_body = proxy.state.lock().had_body;
         discard_rest(&connection.job, had_body).await;
         return Ok(());
