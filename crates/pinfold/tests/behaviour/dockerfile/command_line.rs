@@ -6,6 +6,8 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 
 use super::{rig, rootless_rig};
+use crate::registry::{LOGIN, Registry};
+use crate::rig::image::{Image, Layer};
 use crate::rig::{Ran, Rig, eventually, with_input};
 
 fn run_in(rig: &Rig, image: &str, script: &str) -> String {
@@ -209,6 +211,29 @@ fn a_step_has_the_internet_unless_a_flag_narrows_it() {
     }
     build("--network none --allow ok.test:80").error("invalid-job");
     assert!(build("--network host").error("invalid-job").contains("--allow-private"));
+}
+
+/// The registry is on this machine's loopback, and the build has no step that could use a network.
+#[test]
+fn a_base_is_pulled_with_a_login_and_again_only_with_pull() {
+    let rig = Rig::new();
+    let registry = Registry::start(&rig, true);
+    let publish = |word: &str| {
+        let image = Image::busybox().layer(Layer::new().file("word", word));
+        registry.push(&rig, &image.save(&rig.path(word)), "parent");
+    };
+    let dockerfile = format!("FROM {}/parent\n", registry.address);
+    let word = |flags: &str| {
+        let flags = format!("--network none --registry-auth login {flags}");
+        run_in(&rig, &rig.try_build(&flags, &dockerfile).ok(), "cat /word")
+    };
+    publish("old");
+    rig.try_build("--network none", &dockerfile).error("registry-auth");
+    rig.write("login", LOGIN);
+    assert_eq!(word(""), "old");
+    publish("new");
+    assert_eq!(word("--no-cache"), "old");
+    assert_eq!(word("--pull"), "new");
 }
 
 #[test]

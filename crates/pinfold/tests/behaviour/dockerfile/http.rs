@@ -387,6 +387,8 @@ fn a_malformed_request_gets_an_ordinary_error() {
     {
         refusal(&mut ada.build_in_sandbox(sandbox, MAKES_A_FILE), "invalid-job");
     }
+    let strict = json!({"profile": "strict"});
+    refusal(&mut ada.build_in_sandbox(strict, MAKES_A_FILE), "invalid-request");
     // The path is in the context, though this machine has such a file.
     let outside = format!("dockerfile={}", rig.path("context/Dockerfile").display());
     refusal(&mut ada.post_context(&outside), "invalid-dockerfile");

@@ -103,6 +103,10 @@ impl<S: Sync> FromRequestParts<S> for BuildOptions {
             pull: query.pull,
         };
         let fields = sandbox_fields(&parts.headers)?;
+        if fields.get("profile").is_some_and(|profile| profile != "dev") {
+            let message = "a build's steps always have the dev profile";
+            return Err(invalid_request(message, "leave out `profile`").into());
+        }
         // `"internet": false` and an empty list of rules parse as a job's defaults, and must not open anything.
         let is_given = |name| fields.get("network").and_then(|network| network.get(name)).is_some();
         // guard: stated-build-network-is-not-widened
