@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::fmt;
 
+use pinfold_model::document::MAX_DOCUMENT_BYTES;
 use pinfold_model::units::{MIB, format_size};
 
 use super::error::{Problem, Result};
@@ -29,7 +30,9 @@ pub(super) enum Limit {
 impl Limit {
     fn maximum(self) -> usize {
         match self {
-            Self::FileBytes | Self::ValueBytes => MIB as usize,
+            // Whoever reads the file stops one byte past this.
+            Self::FileBytes => MAX_DOCUMENT_BYTES as usize,
+            Self::ValueBytes => MIB as usize,
             Self::Instructions => 4096,
             Self::Stages => 256,
             Self::Mounts => 64,

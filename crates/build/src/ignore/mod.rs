@@ -81,7 +81,8 @@ impl IgnoreRules {
         Self { automaton: Mutex::new(Automaton::new(patterns)) }
     }
 
-    /// Judges a relative path that has no `.` or `..`. A walk can call [`Self::judge_child`] instead.
+    /// Judges a relative path that has no `.` or `..`.
+    #[cfg(test)]
     pub(crate) fn judge(&self, path: &Path) -> Result<Verdict> {
         path.iter().try_fold(Verdict::default(), |folder, name| self.judge_child(folder, name))
     }

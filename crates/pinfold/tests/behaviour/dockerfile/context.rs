@@ -68,7 +68,7 @@ fn a_link_out_of_the_context_is_resolved_inside_it() {
     link(&rig, "context/absolute", rig.path("data"));
     let built = rig.build("", "FROM busybox\nCOPY relative /a\nCOPY ../data /b\n");
     assert_eq!(built.sh("cat /a /b"), "insideinside");
-    rig.try_build("", "FROM busybox\nCOPY absolute /a\n").error("build-failed");
+    rig.try_build("", "FROM busybox\nCOPY absolute /a\n").error("file-not-found");
 }
 
 #[test]
@@ -181,6 +181,6 @@ fn a_copy_of_many_files_still_finds_what_the_image_has_under_their_names() {
         rig.write_context(&[(&format!("many/{number:03}"), "")]);
     }
     rig.write_context(&[("many/last/new", "")]);
-    let dockerfile = "FROM busybox\nRUN mkdir /d /real && ln -s /real /d/last\nCOPY many /d\n";
-    assert_eq!(rig.build("", dockerfile).sh("ls /real; ls /d | wc -l"), "new\n101\n");
+    let dockerfile = "FROM busybox\nRUN mkdir /d && touch /d/last\nCOPY many /d\n";
+    assert!(rig.try_build("", dockerfile).error("file-conflict").contains("/d/last"));
 }
