@@ -99,7 +99,7 @@ pub(crate) enum Action {
 pub(crate) struct Run {
     /// With the shell, if it had the shell form.
     pub(crate) arguments: Vec<String>,
-    /// Each is `NAME=VALUE`: the stage's build arguments, and then its variables, which override them.
+    /// Each is `NAME=VALUE`: the stage's variables and build arguments, each name once.
     pub(crate) env: Vec<String>,
     /// The proxy arguments that need no `ARG`. As in Docker, they are no part of the step's key.
     #[serde(skip)]

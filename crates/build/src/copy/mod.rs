@@ -33,6 +33,11 @@ use crate::download::Download;
 use crate::plan::Copy;
 use crate::tree::FileTree;
 
+/// Checks the value of `--chmod`, so that a mistake is found before any step runs.
+pub(crate) fn check_mode(text: &str) -> Result<()> {
+    Ok(ModeChange::parse(text).map(drop)?)
+}
+
 /// The files that one `COPY` or `ADD` reads.
 pub(crate) struct Selection<'a> {
     copy: &'a Copy,

@@ -6,6 +6,7 @@ use super::error::{Problem, Result};
 use super::stage::{FindFiles, StageState};
 use super::statement::{Heredoc, Statement, Token, tokens};
 use super::words::json_list;
+use crate::copy::check_mode;
 use crate::plan::{Copy, CopySource};
 
 const COPY_FLAGS: [&str; 6] = ["--from", "--chown", "--chmod", "--link", "--parents", "--exclude"];
@@ -110,6 +111,7 @@ impl CopyInstruction {
             destination.push('/');
         }
         let mode = expander.flag(self.mode.as_deref())?;
+        mode.as_deref().map(check_mode).transpose()?;
         Ok(Copy {
             from: self.from.as_deref().map(find_files).transpose()?,
             sources,

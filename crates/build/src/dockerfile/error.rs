@@ -19,8 +19,9 @@ pub(super) enum Problem {
     Unsupported { feature: String, cure: &'static str },
     #[error("{0}")]
     OverLimit(Limit),
+    /// From fetching an image, or from another part of the builder.
     #[error(transparent)]
-    Fetch(Box<Error>),
+    Other(Box<Error>),
     #[error("in the base's trigger `ONBUILD {text}`: {problem}")]
     InTrigger { text: String, problem: Box<Problem> },
 }
@@ -56,12 +57,13 @@ impl Problem {
 
     /// `place` is the file's name, and the line if there is one.
     pub(super) fn in_file(self, place: &str) -> Error {
-        if let Self::Fetch(error) = self {
+        if let Self::Other(error) = self {
             return error.context(place);
         }
         let (code, cure) = self.code_and_cure();
-        let message = format!("{place}: {}", hide_logins(&self.to_string()));
-        Error::new(code, message, cure)
+        // The cause quotes the file, whose control characters must not reach a terminal.
+        let cause = hide_logins(&self.to_string()).replace(char::is_control, " ");
+        Error::new(code, format!("{place}: {cause}"), cure.replace(char::is_control, " "))
     }
 
     fn code_and_cure(&self) -> (&str, &str) {
@@ -69,9 +71,15 @@ impl Problem {
             Self::Invalid { cure, .. } => (code::INVALID_DOCKERFILE, cure),
             Self::Unsupported { cure, .. } => (code::UNSUPPORTED, cure),
             Self::OverLimit(limit) => (code::INVALID_DOCKERFILE, limit.cure()),
-            Self::Fetch(error) => (&error.code, &error.hint),
+            Self::Other(error) => (&error.code, &error.hint),
             Self::InTrigger { problem, .. } => problem.code_and_cure(),
         }
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        Self::Other(Box::new(error))
     }
 }
 

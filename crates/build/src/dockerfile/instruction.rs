@@ -9,6 +9,9 @@ use super::run::RunInstruction;
 use super::statement::{Statement, Statements};
 use super::words::{json_list, split_at_space, words};
 
+/// Progress repeats the name with every step.
+const MAX_STAGE_NAME_BYTES: usize = 255;
+
 const KEYWORDS: [&str; 18] = [
     "ADD",
     "ARG",
@@ -101,10 +104,15 @@ impl FromInstruction {
 
 fn stage_name(name: &str) -> Result<String> {
     let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-    if name.starts_with(|c: char| c.is_ascii_alphabetic()) && name.chars().all(is_allowed) {
+    if name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name.chars().all(is_allowed)
+        && name.len() <= MAX_STAGE_NAME_BYTES
+    {
         return Ok(name.to_ascii_lowercase());
     }
-    let cure = "start it with a letter, and use only letters, digits and . _ -";
+    let cure = format!(
+        "start with a letter, and use up to {MAX_STAGE_NAME_BYTES} letters, digits or . _ -"
+    );
     Err(Problem::invalid(format!("`{name}` cannot be a stage's name"), cure))
 }
 

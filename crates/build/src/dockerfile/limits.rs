@@ -23,6 +23,8 @@ pub(super) enum Limit {
     Nesting,
     /// Of one word or heredoc, once expanded.
     ValueBytes,
+    /// Of the result's configuration. With the steps' history it must fit in the 4 MiB that a pull accepts.
+    ConfigBytes,
     /// See [`Budget`].
     PlanBytes,
 }
@@ -37,6 +39,7 @@ impl Limit {
             Self::Stages => 256,
             Self::Mounts => 64,
             Self::Nesting => 32,
+            Self::ConfigBytes => 3 * MIB as usize,
             Self::PlanBytes => 32 * MIB as usize,
         }
     }
@@ -55,6 +58,7 @@ impl Limit {
             Self::Instructions | Self::Stages => "split the build into several images",
             Self::Mounts => "mount one folder that holds them, or split the RUN",
             Self::Nesting => "give an inner part an ARG of its own",
+            Self::ConfigBytes => "give it fewer or smaller variables, labels and ports",
             Self::ValueBytes | Self::PlanBytes => "keep large values in files, not in variables",
         }
     }
@@ -71,6 +75,7 @@ impl fmt::Display for Limit {
             Self::Mounts => write!(f, "RUN has more than {count} mounts"),
             Self::Nesting => write!(f, "variables are nested more than {count} deep"),
             Self::ValueBytes => write!(f, "a value expands to more than {size}"),
+            Self::ConfigBytes => write!(f, "the image's configuration is larger than {size}"),
             Self::PlanBytes => write!(f, "expanding the file takes more than {size} in all"),
         }
     }

@@ -12,12 +12,15 @@ use pinfold_image::ARCHITECTURE;
 use super::config::Configuration;
 use super::error::{AtLine, LineError, Problem, Result};
 use super::instruction::Instruction;
-use super::limits::{Budget, ENTRY_BYTES, Limit};
+use super::limits::{Budget, Limit};
 use super::stage::{Shared, StageState};
 use super::values::{check_platform, image_reference};
 use super::variables::{Scope, Variables, is_proxy_arg};
 use super::{Dockerfile, Fetch, Written};
 use crate::plan::{Files, Plan, Stage, Step};
+
+/// Parsing a trigger makes several copies of its text, and a string of each word.
+const PARSED_BYTES_PER_BYTE: usize = 32;
 
 pub(super) struct Planner<'a, 'f> {
     file: &'a Dockerfile,
@@ -87,7 +90,10 @@ impl<'a, 'f> Planner<'a, 'f> {
         for (name, value) in &self.choices.labels {
             config.insert("Labels", name.clone(), value.as_str());
         }
-        Ok(Plan { stages, config: config.into_json() })
+        let config = config.into_json();
+        let json_bytes = serde_json::to_vec(&config).map_or(usize::MAX, |json| json.len());
+        Limit::ConfigBytes.check(json_bytes).at(self.file.stages[target].from.line)?;
+        Ok(Plan { stages, config })
     }
 
     fn predefined_args(&self, target: usize) -> Variables {
@@ -186,8 +192,7 @@ impl<'a, 'f> Planner<'a, 'f> {
         if let Some(known) = self.images.get(&key) {
             return Ok(known.clone());
         }
-        let fetched = (self.fetch)(&reference);
-        let (image, config) = fetched.map_err(|error| Problem::Fetch(Box::new(error)))?;
+        let (image, config) = (self.fetch)(&reference)?;
         let config = Configuration::of_image(config);
         let image = Rc::new(FetchedImage { files: Files::Image(image), config });
         self.images.insert(key, image.clone());
@@ -214,8 +219,7 @@ impl<'a, 'f> Planner<'a, 'f> {
         self.instruction_count += texts.len();
         Limit::Instructions.check(self.instruction_count)?;
         let parse = |text: &str| {
-            // Parsing makes several copies of the text, and an entry of each word.
-            shared.budget.spend(text.len() * ENTRY_BYTES / 2)?;
+            shared.budget.spend(text.len() * PARSED_BYTES_PER_BYTE)?;
             let parsed = Instruction::parse_trigger(text, shared.escape);
             let (instruction, text) = parsed.map_err(|problem| problem.in_trigger(text))?;
             Ok(Written { line, text, instruction })

@@ -66,7 +66,7 @@ impl RunInstruction {
         state.shared.budget.spend(state.scope.size_bytes() + proxy_bytes)?;
         let mut run = Run {
             arguments: state.arguments(&self.command)?,
-            env: state.scope.environment(),
+            env: state.scope.run_environment(),
             proxy_env,
             user: state.user()?,
             working_dir: state.absolute(".")?,

@@ -67,10 +67,10 @@ impl<'a> StageState<'a> {
         let mut scope = Scope::default();
         for assignment in base.list("Env") {
             let (name, value) = assignment.split_once('=').unwrap_or((assignment, ""));
-            scope.env.set(name, value.to_owned());
+            scope.inherited.set(name, value.to_owned());
         }
-        if scope.env.get("PATH").is_none() {
-            scope.env.set("PATH", DEFAULT_PATH.to_owned());
+        if scope.inherited.get("PATH").is_none() {
+            scope.inherited.set("PATH", DEFAULT_PATH.to_owned());
         }
         let mut config = base.clone();
         config.remove("OnBuild");
@@ -86,7 +86,7 @@ impl<'a> StageState<'a> {
     }
 
     pub(super) fn into_config(mut self) -> Configuration {
-        self.config.set("Env", self.scope.env.assignments().collect::<Vec<_>>());
+        self.config.set("Env", self.scope.image_environment());
         self.config
     }
 
@@ -188,7 +188,9 @@ impl<'a> StageState<'a> {
         }
         if !overridden.is_empty() {
             let names = overridden.join(", ");
-            warn(format!("ARG {names} has no effect, since an ENV of that name overrides it"));
+            warn(format!(
+                "ARG {names} has no effect, since an earlier ENV of that name overrides it"
+            ));
         }
         Ok(())
     }

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::limits::ENTRY_BYTES;
 
+const PROXY_ARGS: [&str; 5] = ["HTTP_PROXY", "HTTPS_PROXY", "FTP_PROXY", "NO_PROXY", "ALL_PROXY"];
+
 /// Variables, in the order in which each was first set.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Variables {
@@ -25,34 +27,33 @@ impl Variables {
         }
     }
 
-    /// Each as `NAME=VALUE`.
-    pub(super) fn assignments(&self) -> impl Iterator<Item = String> {
-        self.entries.iter().map(|(name, value)| format!("{name}={value}"))
-    }
-
     fn size_bytes(&self) -> usize {
         self.entries.iter().map(|(name, value)| ENTRY_BYTES + name.len() + value.len()).sum()
     }
 }
 
+/// Each of these overrides those above it.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Scope {
+    /// From the base image. Many Dockerfiles rely on an `ARG PYTHON_VERSION` that overrides the base's variable.
+    pub(super) inherited: Variables,
     /// From `ARG`.
     pub(super) args: Variables,
-    /// From the base image and `ENV`. They override `args`, and stay in the image.
+    /// From `ENV`.
     pub(super) env: Variables,
 }
 
 impl Scope {
     pub(super) fn get(&self, name: &str) -> Option<&str> {
-        self.env.get(name).or_else(|| self.args.get(name))
+        [&self.env, &self.args, &self.inherited].into_iter().find_map(|level| level.get(name))
     }
 
-    /// The environment of a `RUN`, as `NAME=VALUE`.
-    pub(super) fn environment(&self) -> Vec<String> {
-        let args = self.args.entries.iter().filter(|(name, _)| self.env.get(name).is_none());
-        let args = args.map(|(name, value)| format!("{name}={value}"));
-        args.chain(self.env.assignments()).collect()
+    pub(super) fn run_environment(&self) -> Vec<String> {
+        merge(&[&self.inherited, &self.args, &self.env])
+    }
+
+    pub(super) fn image_environment(&self) -> Vec<String> {
+        merge(&[&self.inherited, &self.env])
     }
 
     /// The proxy arguments that a `RUN` gets with no `ARG`. Either spelling of one sets both.
@@ -72,11 +73,18 @@ impl Scope {
 
     /// Roughly what a copy takes.
     pub(super) fn size_bytes(&self) -> usize {
-        self.args.size_bytes() + self.env.size_bytes()
+        self.inherited.size_bytes() + self.args.size_bytes() + self.env.size_bytes()
     }
 }
 
-const PROXY_ARGS: [&str; 5] = ["HTTP_PROXY", "HTTPS_PROXY", "FTP_PROXY", "NO_PROXY", "ALL_PROXY"];
+/// Gives each variable as `NAME=VALUE`, in its first place and with its last value.
+fn merge(levels: &[&Variables]) -> Vec<String> {
+    let mut merged = Variables::default();
+    for (name, value) in levels.iter().flat_map(|level| &level.entries) {
+        merged.set(name, value.clone());
+    }
+    merged.entries.iter().map(|(name, value)| format!("{name}={value}")).collect()
+}
 
 pub(super) fn is_proxy_arg(name: &str) -> bool {
     PROXY_ARGS.iter().any(|upper| name == *upper || name == upper.to_ascii_lowercase())

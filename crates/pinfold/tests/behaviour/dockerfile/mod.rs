@@ -9,6 +9,7 @@ mod copying;
 mod downloads;
 mod http;
 mod interrupts;
+mod language;
 mod peer;
 mod running;
 mod secrets;
