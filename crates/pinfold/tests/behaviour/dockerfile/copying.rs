@@ -94,7 +94,8 @@ fn chown_and_workdir_use_the_stages_accounts(rig: Rig) {
         "",
         "FROM base\nCOPY --chown=app:staff --chmod=u+s,go-r a /home/new/\nUSER app\nWORKDIR /usr/work\nCOPY a .",
     );
-    let seen = built.sh("stat -c '%a %u:%g' /home /home/new /home/new/a /usr . a");
+    let seen =
+        built.sh("stat -c '%a %u:%g' /home /home/new /home/new/a /usr /usr/work /usr/work/a");
     assert_eq!(seen, "700 500:501\n755 500:50\n4600 500:50\n755 0:0\n755 500:501\n644 0:0\n");
 }
 
