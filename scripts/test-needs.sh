@@ -76,6 +76,7 @@ add_behaviour_needs() {
     diagnostics::* | registry::*) packages+=("${internet[@]}" "${registry[@]}" tmux) fixtures+=(python) ;;
     dockerfile::cache::*) packages+=(strace) ;;
     dockerfile::peer::*) packages+=("${registry[@]}" docker.io libcap2-bin podman runc xz-utils) ;;
+    dockerfile::run::* | dockerfile::mounts::*) packages+=("${runtime_packages[@]}" libcap2-bin) ;;
     dockerfile::*) packages+=("${internet[@]}" "${registry[@]}" xz-utils) ;;
     e2b::* | mcp::*) packages+=("${internet[@]}" runc) fixtures+=(debian python sdks) ;;
     examples::*) packages+=(build-essential) ;;

@@ -247,7 +247,6 @@ impl Local {
             passthrough: layout.passthrough,
             // guard: process-limit-holds-without-cgroups
             process_limit: enforcement.process_limit,
-            fakeroot: request.options.builds_image && job.profile == Profile::Strict,
             allows_any_file_size: false,
             lend_scratch: false,
             seed: None,

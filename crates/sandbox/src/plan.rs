@@ -45,8 +45,6 @@ pub struct Plan {
     pub passthrough: Passthrough,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
-    /// As under `fakeroot`, calls that change an owner or a user report success. They do nothing.
-    pub fakeroot: bool,
     /// Leaves out the [limit on each file](Self::limits_file_size), which some programs survive only with special
     /// variables.
     pub allows_any_file_size: bool,
@@ -263,8 +261,6 @@ pub struct OverlayMount {
     pub layers: Vec<PathBuf>,
     /// Laid over `layers`, as [`Plan::skeleton`] is over the root.
     pub skeleton: Vec<SkeletonNode>,
-    /// The mode and owner of that image's `/`.
-    pub top: (u32, (u32, u32)),
     /// What the sandbox sees of that image.
     pub source: PathBuf,
     pub is_folder: bool,

@@ -71,7 +71,6 @@ fn plan(scratch: ScratchKind) -> Plan {
         new_folder: None,
         passthrough: Passthrough::default(),
         process_limit: None,
-        fakeroot: false,
         allows_any_file_size: false,
         lend_scratch: true,
         seed: None,

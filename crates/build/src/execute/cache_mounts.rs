@@ -16,6 +16,8 @@ use super::stages::Executor;
 use super::step::key;
 use crate::plan::{CacheSharing, Mount, MountKind};
 
+/// Where a cache's files are in its layers. A layer says nothing about its root, whose owner a step could not change.
+pub(super) const CACHE_FOLDER: &str = "/cache";
 /// A cache with more layers is flattened into one.
 const MAX_LAYERS: usize = 24;
 
@@ -49,7 +51,7 @@ impl Executor<'_> {
         };
         match (stored.or_else(|| self.cache_mounts.0.lock().get(&key).cloned()), seed) {
             (Some(files), _) => Ok(files),
-            (None, Some((from, folder))) => self.extract(Some(from), folder, "/"),
+            (None, Some((from, folder))) => self.extract(Some(from), folder, CACHE_FOLDER),
             (None, None) => Ok(Rootfs::empty()),
         }
     }

@@ -8,7 +8,7 @@ use pinfold_image::{Rootfs, StepResult};
 use pinfold_local::{StepChanges, StepMount, StepMountKind, StepSandbox};
 use pinfold_model::{Digest, Error, Job, Network, Profile, Result, Status, code};
 
-use super::cache_mounts::cache_key;
+use super::cache_mounts::{CACHE_FOLDER, cache_key};
 use super::failure;
 use super::output::{MaskedStream, OutputTail};
 use super::stages::Executor;
@@ -117,7 +117,7 @@ impl Executor<'_> {
         let open = |(mount, source): (&Mount, Option<MountSource>)| {
             let Some(key) = cache_key(mount) else { return Ok(source) };
             let seed = source.as_ref().map(|seed| (&seed.files, &*seed.path));
-            Ok(Some(MountSource { files: self.open_cache(key, seed)?, path: "/".into() }))
+            Ok(Some(MountSource { files: self.open_cache(key, seed)?, path: CACHE_FOLDER.into() }))
         };
         mounts.iter().zip(sources).map(open).collect()
     }

@@ -47,7 +47,7 @@ impl From<StepError> for Error {
             }
             StepError::WrongSource(_) => (code::BUILD_FAILED, "mount the folder that holds it"),
             StepError::HostSource => (code::UNSUPPORTED, "mount from an image or from the context"),
-            StepError::LargeOwner(..) => (code::UNKNOWN_USER, "give it a smaller uid and gid"),
+            StepError::LargeOwner(..) => (code::BUILD_FAILED, "give it a smaller uid and gid"),
         };
         Error::from_source(code, error, hint)
     }

@@ -39,7 +39,7 @@ pub enum StepMountKind<'a> {
         /// A folder or a file. Links are followed inside `files`.
         source: PathBuf,
         is_writable: bool,
-        /// The mode and owner of the top folder, in place of the source's.
+        /// With these, a source that is missing is an empty folder of this mode and owner.
         permissions: Option<(u32, (u32, u32))>,
     },
     /// An empty folder in memory. By default it may take half of the step's limit.

@@ -14,7 +14,7 @@ use super::error::StepError;
 use super::{StepMount, StepMountKind};
 use crate::Local;
 use crate::layout::{KERNEL_FOLDERS, is_below};
-use crate::skeleton::{EntryKind, MAX_DEPTH, ROOT_OWNER, Skeleton};
+use crate::skeleton::{EntryKind, MAX_DEPTH, Skeleton};
 
 /// The kernel's own limit on the symbolic links in one lookup.
 const MAX_LINKS: usize = 40;
@@ -45,7 +45,7 @@ struct PlacedMount<'a> {
 pub(super) struct PlannedMount {
     pub(super) index: usize,
     pub(super) mount: PrivateMount,
-    /// See [`Skeleton::added_folders`].
+    /// The mount points in it that its files lack, and their missing parents.
     pub(super) added_folders: Vec<PathBuf>,
 }
 
@@ -109,15 +109,12 @@ impl<'a> MountTable<'a> {
             StepMountKind::Layers { files, source, is_writable, permissions } => {
                 let source = stack.resolve(&source)?.path;
                 let image = image.insert(Skeleton::new(stack, self.ids));
-                let mut overlay = self.overlay(files, image, source, is_writable)?;
-                match permissions.filter(|_| overlay.is_folder) {
-                    Some((mode, owner)) if overlay.source.parent().is_none() => {
-                        overlay.top = (mode, checked(owner)?);
-                    }
-                    Some((mode, owner)) => image.folder(&overlay.source, mode, checked(owner)?),
-                    None => {}
+                if let Some((mode, owner)) = permissions
+                    && image.look_up(&source)? == EntryKind::Missing
+                {
+                    image.folder(&source, mode, checked(owner)?);
                 }
-                PrivateMountKind::Overlay(overlay)
+                PrivateMountKind::Overlay(self.overlay(files, image, source, is_writable)?)
             }
         };
         let mount = PrivateMount { target, kind };
@@ -140,6 +137,8 @@ impl<'a> MountTable<'a> {
             let mut added_folders = Vec::new();
             if let (PrivateMountKind::Overlay(overlay), Some(image)) = (&mut mount.kind, image) {
                 added_folders = image.added_folders();
+                // A new source is saved even if it is empty, since the step may have given it another owner.
+                added_folders.retain(|folder| !overlay.source.starts_with(folder));
                 overlay.skeleton = image.into_nodes()?;
             }
             planned.push(PlannedMount { index, mount, added_folders });
@@ -166,7 +165,6 @@ impl<'a> MountTable<'a> {
         Ok(OverlayMount {
             layers: self.local.rootfs_layers_to_mount(files, self.ids)?,
             skeleton: Vec::new(),
-            top: (0o755, ROOT_OWNER),
             source,
             is_folder,
             is_writable,

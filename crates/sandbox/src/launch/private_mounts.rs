@@ -79,9 +79,8 @@ impl ScriptBuilder<'_> {
         mut layers: Vec<RawFd>,
         changes: PathBuf,
     ) {
-        let (mode, owner) = overlay.top;
         let skeleton = place.with_extension("skeleton");
-        self.mkdir(&skeleton, mode, owner);
+        self.mkdir(&skeleton, 0o755, ROOT_OWNER);
         self.write_nodes(&skeleton, &overlay.skeleton);
         if layers.is_empty() {
             // A read-only overlay needs two layers.
@@ -91,7 +90,7 @@ impl ScriptBuilder<'_> {
         // guard: private-overlay-is-read-only
         let is_writable = overlay.is_writable;
         if is_writable {
-            self.mkdir(&changes, mode, owner);
+            self.mkdir(&changes, 0o755, ROOT_OWNER);
         }
         let image = place.with_extension("image");
         self.folder_mount_point(&image);

@@ -61,9 +61,6 @@ pub(crate) fn program(plan: &Plan) -> Vec<u8> {
     if plan.scratch.is_watched() {
         rules.extend(policy::NO_LARGE_ALLOCATION);
     }
-    if plan.fakeroot {
-        rules.extend(policy::FAKEROOT);
-    }
     let mut bytes = Vec::new();
     for instruction in compile(&rules) {
         bytes.extend(instruction.code.to_ne_bytes());

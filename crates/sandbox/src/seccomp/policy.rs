@@ -265,18 +265,3 @@ pub(super) const NO_LARGE_ALLOCATION: &[SyscallRule] = &[
     ]) },
     only(SYS_ioctl, &[&[NO_TYPING, NO_CONSOLE_PASTE, NO_LINE_DISCIPLINE, NO_XFS_ALLOCATION]]),
 ];
-
-/// A call that does nothing and returns 0.
-const fn pretend_success(call: c_long) -> SyscallRule {
-    SyscallRule { otherwise: 0, ..only(call, &[]) }
-}
-
-/// Added for a package manager, which expects a root that can give files away and become other users.
-#[rustfmt::skip]
-pub(super) const FAKEROOT: &[SyscallRule] = &[
-    pretend_success(SYS_fchown), pretend_success(SYS_fchownat), pretend_success(SYS_setgroups),
-    pretend_success(SYS_setuid), pretend_success(SYS_setreuid), pretend_success(SYS_setresuid),
-    pretend_success(SYS_setgid), pretend_success(SYS_setregid), pretend_success(SYS_setresgid),
-    #[cfg(target_arch = "x86_64")] pretend_success(SYS_chown),
-    #[cfg(target_arch = "x86_64")] pretend_success(SYS_lchown),
-];
