@@ -61,7 +61,7 @@ pub(crate) fn download(
 }
 
 /// The URL without its login, query and fragment, any of which may be a secret.
-pub(crate) fn shown_url(url: &str) -> String {
+fn shown_url(url: &str) -> String {
     // guard: url-is-shown-without-secrets
     let shown = Url::parse(url).ok().filter(Url::has_host).map(|url| {
         format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterPath])

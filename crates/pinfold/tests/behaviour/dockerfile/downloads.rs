@@ -187,7 +187,7 @@ fn an_interrupt_ends_a_download() {
 #[test]
 fn a_policy_that_keeps_git_local_covers_downloads() {
     let rig = online();
-    rig.write("home/config.toml", "[operator.policy]\nkeep_git_local = true");
+    rig.write("home/config.toml", "[policy]\nkeep_git_local = true");
     rig.write("www/repo/info/refs", "");
     rig.try_build("", &add("http://ok.test/repo/info/refs")).error("egress-refused");
 }

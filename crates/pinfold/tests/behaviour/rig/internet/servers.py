@@ -1,6 +1,7 @@
 """Scripted servers, for behaviour that nginx and dnsmasq cannot be asked for."""
 
 import base64
+import contextlib
 import ctypes
 import gzip
 import itertools
@@ -110,7 +111,7 @@ class App(BaseHTTPRequestHandler):
             self.wfile.write(gzip.compress(key))
         elif self.path == "/file":
             self.head(200)
-            with open("www/file", "rb") as file:
+            with open("www/file", "rb") as file, contextlib.suppress(ConnectionError):
                 self.wfile.write(file.read())
         elif self.path.startswith("/redirect"):
             self.head(302, "Location: " + (self.path.partition("?")[2] or "redirect"))
