@@ -19,12 +19,11 @@ use super::terminal;
 /// teardown and final sync together, so by then only a blocked terminal or socket can be holding it up.
 const FORCED_EXIT_DELAY: Duration = Duration::from_secs(50);
 
-/// How long a cancelled pull may wait for a silent registry. A pull survives being killed, and the next command
-/// removes what it has left.
-const STALLED_PULL_DELAY: Duration = Duration::from_secs(2);
+/// How long a cancelled build that has nothing to clean up may go on waiting, as for a registry that does not answer.
+const IDLE_BUILD_EXIT_DELAY: Duration = Duration::from_secs(2);
 
-/// Whether a build is under way that has yet to start a step, and so can only be reading or fetching.
-static IS_BEFORE_FIRST_STEP: AtomicBool = AtomicBool::new(false);
+/// Whether a build is under way that has yet to download a layer or start a step.
+static IS_BUILD_IDLE: AtomicBool = AtomicBool::new(false);
 /// The signal that last asked for the job to be cancelled, or 0.
 static CANCELLED_BY: AtomicI32 = AtomicI32::new(0);
 
@@ -55,14 +54,14 @@ pub(super) fn forward(control: Control) {
 /// From now on, signals cancel the build.
 #[cfg(local)]
 pub(super) fn forward_to_build(control: Control) {
-    IS_BEFORE_FIRST_STEP.store(true, Relaxed);
+    IS_BUILD_IDLE.store(true, Relaxed);
     forward_only(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM], control);
 }
 
-/// From now on, a cancelled build gets the time to remove its sandboxes.
+/// From now on, a cancelled build gets the time to remove its sandboxes and files.
 #[cfg(local)]
-pub(super) fn note_first_step() {
-    IS_BEFORE_FIRST_STEP.store(false, Relaxed);
+pub(super) fn note_build_has_work() {
+    IS_BUILD_IDLE.store(false, Relaxed);
 }
 
 /// Sends the terminal's size now, and whenever it changes. Other signals still end Pinfold.
@@ -90,11 +89,11 @@ fn forward_only(signals: &[i32], control: Control) {
             CANCELLED_BY.store(signal, Relaxed);
             control.send(Order::Cancel(signal));
             thread::spawn(move || {
-                thread::sleep(STALLED_PULL_DELAY);
-                if IS_BEFORE_FIRST_STEP.load(Relaxed) {
+                thread::sleep(IDLE_BUILD_EXIT_DELAY);
+                if IS_BUILD_IDLE.load(Relaxed) {
                     repeat_interrupt(Some(signal));
                 } else {
-                    thread::sleep(FORCED_EXIT_DELAY - STALLED_PULL_DELAY);
+                    thread::sleep(FORCED_EXIT_DELAY - IDLE_BUILD_EXIT_DELAY);
                 }
                 process::exit(128 + signal)
             });

@@ -71,8 +71,8 @@ impl<'a> Progress<'a> {
     }
 
     pub(super) fn show(&self, event: BuildEvent) {
-        if !matches!(event, BuildEvent::Notice(_)) {
-            signals::note_first_step();
+        if !matches!(event, BuildEvent::Notice(Notice::Warning(_))) {
+            signals::note_build_has_work();
         }
         let state = &mut *self.state.lock();
         match event {

@@ -168,6 +168,7 @@ impl Read for InterruptibleStdin {
                 _ => return Ok(rustix::io::read(stdin, buffer)?),
             }
         }
-        Err(io::Error::other("the build was cancelled"))
+        signals::note_build_has_work();
+        Err(io::Error::other(pinfold_engine::cancelled()))
     }
 }

@@ -153,6 +153,5 @@ fn ctrl_c_does_not_wait_for_a_silent_registry() {
     assert_eq!(build.end_by(Signal::INT), 130);
     // After a wait for the registry's timeout, the build would have ended in the ordinary way, with an error.
     assert_eq!(rig.read("progress"), "");
-    rig.pinfold("image ls").ok();
     assert_nothing_was_made(&rig);
 }
