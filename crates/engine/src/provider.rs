@@ -121,9 +121,6 @@ pub struct RunOptions {
     pub allow_private: Vec<IpNet>,
     /// A model server, to appear at `localhost:11434`.
     pub inference: Option<EgressRule>,
-    /// Makes an [internal session](crate::Engine::start_internal_session) a build sandbox, with fakeroot.
-    #[serde(default)]
-    pub builds_image: bool,
     /// With a writable root, the job's user may add to `/` itself.
     #[serde(default)]
     pub user_owns_top: bool,

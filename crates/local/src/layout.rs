@@ -48,8 +48,6 @@ pub(crate) struct Surroundings<'a> {
     pub(crate) state: &'a Path,
     pub(crate) gate: &'a Gate,
     pub(crate) gpus: &'a GpuEdits,
-    /// A build's steps see only the image's own `/job`, which they may want to make.
-    pub(crate) is_build: bool,
     /// Where the first command starts, if that is not the workspace.
     pub(crate) working_dir: Option<&'a Path>,
     /// The top folders of a kept session's scratch, after its first start.
@@ -65,17 +63,8 @@ impl Layout {
         account: &Account,
         environment: &mut Environment,
     ) -> Result<Self> {
-        let Surroundings {
-            image,
-            hostname,
-            ids,
-            state,
-            gate,
-            gpus,
-            is_build,
-            working_dir,
-            kept_folders,
-        } = surroundings;
+        let Surroundings { image, hostname, ids, state, gate, gpus, working_dir, kept_folders } =
+            surroundings;
         let mut builder = LayoutBuilder {
             job,
             ids,
@@ -88,15 +77,11 @@ impl Layout {
         }
         let host_mount_count = builder.mounts.len();
         write_etc(&mut builder.skeleton, files, account, hostname)?;
-        // A build's steps may copy any file into its image.
-        if !is_build {
-            login_shell::keep_path(&mut builder.skeleton, environment)?;
-        }
+        login_shell::keep_path(&mut builder.skeleton, environment)?;
         builder.add_system_folders();
         let fuse_mounts = builder.add_volumes();
         let home = Path::new(environment.home(job, None));
-        let planner =
-            ScratchPlanner { job, image, ids, account, home, working_dir, is_build, kept_folders };
+        let planner = ScratchPlanner { job, image, ids, account, home, working_dir, kept_folders };
         let scratch_dirs = planner.plan(&mut builder.skeleton, &mut builder.covered)?;
         let mut passthrough =
             gpus.place(&mut builder.skeleton, &mut builder.mounts, &mut builder.covered, ids)?;

@@ -28,7 +28,6 @@ mod step;
 mod trust;
 mod volumes;
 
-pub use build::BuildOutput;
 pub use catalogue::{CatalogueEntry, WELL_KNOWN_NAMES, catalogue_name, well_known};
 pub use command::DEFAULT_PATH;
 pub use doctor::{CheckStatus, DoctorCheck};

@@ -194,7 +194,6 @@ impl Local {
             state: self.state.home(),
             gate,
             gpus,
-            is_build: request.options.builds_image,
             working_dir: working_dir.as_deref().map(Path::new),
             kept_folders: kept_folders.as_deref(),
         };

@@ -43,7 +43,6 @@ pub(crate) struct ScratchPlanner<'a> {
     pub(crate) home: &'a Path,
     /// Where the first command starts, if that is not the workspace.
     pub(crate) working_dir: Option<&'a Path>,
-    pub(crate) is_build: bool,
     /// The top folders of a kept session's scratch, after its first start.
     pub(crate) kept_folders: Option<&'a [PathBuf]>,
 }
@@ -80,8 +79,6 @@ impl ScratchPlanner<'_> {
                 _ if !self.job.has_writable_root() => true,
                 // Mounting it now would hide the changes that earlier runs left in the root.
                 (_, Some(kept_folders)) => kept_folders.contains(&path),
-                // Only the root of a build becomes its image, and Pinfold's settings for it are in `/tmp`.
-                _ if self.is_build => path == Path::new(TMP),
                 _ => is_mapped,
             };
             let (mode, owner) = access.initial_mode_and_owner(user);
@@ -111,7 +108,7 @@ impl ScratchPlanner<'_> {
         // An image's own program at `/job`, or a bind there, is left as it is.
         let job_folder = Path::new(Job::IO_FOLDER);
         let is_bound = binds().any(|target| target == job_folder);
-        if !self.is_build && !is_bound && skeleton.has_room_for_folder(job_folder) {
+        if !is_bound && skeleton.has_room_for_folder(job_folder) {
             chosen.push((job_folder.into(), ScratchAccess::User));
         }
         let home = skeleton.resolve(self.home)?;
@@ -153,9 +150,9 @@ impl ScratchPlanner<'_> {
         skeleton.image_folder(&path).map(|_| (path, access))
     }
 
-    /// Without root, the job's user owns every file already. Under `dev` and in a build, the true owners stay.
+    /// Without root, the job's user owns every file already. Under `dev`, the true owners stay.
     fn maps_owners(&self) -> bool {
-        self.ids.is_privileged() && self.job.profile == Profile::Strict && !self.is_build
+        self.ids.is_privileged() && self.job.profile == Profile::Strict
     }
 
     /// The layers that have something in the image's folder at `path`.

@@ -21,7 +21,7 @@ use pinfold_model::{Error, Result, code};
 use rustix::fs::{self, Dir, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
-use crate::attributes::{OverlayMarks, Owners, SET_ID_BITS, Xattrs};
+use crate::attributes::{OverlayMarks, Owners, Xattrs};
 use crate::error::{quoted, too_large};
 use crate::layer::check_length;
 use crate::secrets::SecretScanner;
@@ -42,9 +42,8 @@ pub(crate) enum PackSource<'a> {
     Layer(&'a Path),
     /// The same, but only the entries whose true attributes differ from those that they have on the host.
     Companion(&'a Path),
-    /// A sandbox's changes to `base`. With `has_false_owners`, its new files may have been meant for other users, so
-    /// they lose their setuid and setgid bits rather than run as root.
-    Changes { base: &'a BaseImage, marks: OverlayMarks, has_false_owners: bool },
+    /// A sandbox's changes to `base`.
+    Changes { base: &'a BaseImage, marks: OverlayMarks },
 }
 
 /// Identifies a file among its hard links. The size and time tell it from a later file that reuses its inode.
@@ -303,11 +302,8 @@ impl<'a> LayerPacker<'a> {
                 let on_host = (0, 0, metadata.mode() & 0o7777, None);
                 Ok(((uid, gid, mode, capabilities) != on_host).then_some(attributes))
             }
-            PackSource::Changes { base, has_false_owners, .. } => {
+            PackSource::Changes { base, .. } => {
                 let mut attributes = self.owners.attributes(metadata, xattrs);
-                if has_false_owners && metadata.is_file() {
-                    attributes.mode &= !SET_ID_BITS;
-                }
                 if let (Some(parent), Some(name)) = (parent, path.file_name())
                     && self.owners.ownership == Ownership::Caller
                 {

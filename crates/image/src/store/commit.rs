@@ -18,7 +18,7 @@ use crate::config_document::ConfigDocument;
 use crate::error::{IoContext, too_large};
 use crate::pack::{self, BaseImage, LayerPacker, PackSource};
 use crate::plan::MAX_LAYERS;
-use crate::{Image, ImageConfig, OwnerSwap, Ownership, layer};
+use crate::{Image, ImageConfig, OwnerSwap, layer};
 
 /// What [`ImageStore::commit`] is to make an image from.
 pub struct CommitRequest<'a> {
@@ -35,12 +35,9 @@ pub struct CommitRequest<'a> {
     pub owner: (u32, u32),
     pub name: Option<&'a RegistryRef>,
     pub agent: Option<&'a str>,
-    /// Whether the image is kept until it is removed, as a snapshot or a build is. Otherwise it is temporary,
-    /// like a fork's files or a step of a build, and lasts only while some [`Image`] of it lives.
+    /// Whether the image is a snapshot, which is kept until it is removed. Otherwise it holds a fork's files, and
+    /// lasts only while some [`Image`] of it lives.
     pub keep: bool,
-    /// Marks the image as a build, with this configuration. A build is complete even without a base, and is
-    /// shared with every agent if its base is. A build for a manifest's needs is private, and can be evicted.
-    pub built: Option<&'a ImageConfig>,
     pub rewrite: Option<Rewriter>,
 }
 
@@ -71,19 +68,20 @@ pub struct FolderView {
     pub swaps: Vec<OwnerSwap>,
 }
 
-impl CommitRequest<'_> {
+impl<'a> CommitRequest<'a> {
     fn is_fork(&self) -> bool {
-        !self.keep && self.built.is_none()
+        !self.keep
     }
 
     fn kind(&self) -> ImageKind {
-        if !self.keep {
-            ImageKind::Temporary
-        } else if self.built.is_some() {
-            ImageKind::Regular
-        } else {
-            ImageKind::Snapshot
-        }
+        if self.keep { ImageKind::Snapshot } else { ImageKind::Temporary }
+    }
+
+    fn registration(&self) -> Registration<'a> {
+        let unnamed = if self.keep { "snapshot" } else { "fork" };
+        let origin = self.name.map_or(unnamed.to_owned(), RegistryRef::name);
+        let names = Vec::from_iter(self.name.map(|name| NewName::new(name.to_string())));
+        Registration { names, ..Registration::new(origin, self.agent) }
     }
 }
 
@@ -143,14 +141,13 @@ impl ImageStore {
         drop(store_lock);
         layers.push(LayerRef::new(chain_id, summary.bytes));
 
-        let base_config = request.base.map(|base| &base.config);
-        let mut config = request.built.or(base_config).cloned().unwrap_or_default();
+        let mut config = request.base.map(|base| base.config.clone()).unwrap_or_default();
         if let Some(user) = request.user {
             config.user = Some(user.to_owned());
         }
         let config_text =
             (!request.is_fork()).then(|| self.commit_config(request, &config)).transpose()?;
-        let registration = self.commit_registration(request)?;
+        let registration = request.registration();
         let record = ImageRecord {
             // The hashed text is not JSON, so no manifest or configuration can have this digest.
             digest: Digest::of(format!("commit {chain_id}")),
@@ -162,7 +159,7 @@ impl ImageStore {
             hidden: 0,
             kind: request.kind(),
             creator: request.agent.map(str::to_owned),
-            over_host: request.base.map_or(request.built.is_none(), |base| base.over_host),
+            over_host: request.base.is_none_or(|base| base.over_host),
         };
         self.register(record, config_text, &registration, &workspace)
     }
@@ -174,32 +171,9 @@ impl ImageStore {
             document = self.config_document(base)?;
             document.change(&base.config, config);
         }
-        let command = if request.built.is_some() { "image build" } else { "session snapshot" };
         let base_layers = request.base.map_or(0, |base| base.layers.len());
-        document.add_layer(base_layers, &format!("pinfold {command}"), pinfold_state::now_unix());
+        document.add_layer(base_layers, "pinfold session snapshot", pinfold_state::now_unix());
         Ok(document.into_text())
-    }
-
-    fn commit_registration<'a>(&self, request: &CommitRequest<'a>) -> Result<Registration<'a>> {
-        let origin = match (request.name, request.kind()) {
-            (Some(name), _) => name.name(),
-            (None, ImageKind::Regular) => "build".to_owned(),
-            (None, ImageKind::Snapshot) => "snapshot".to_owned(),
-            (None, ImageKind::Temporary) => "fork".to_owned(),
-        };
-        let is_for_needs = request.name.is_some_and(RegistryRef::is_needs);
-        let is_build = request.kind() == ImageKind::Regular && !is_for_needs;
-        let share = match request.base {
-            Some(base) => is_build && self.is_shareable_base(base)?,
-            None => is_build,
-        };
-        let names = Vec::from_iter(request.name.map(|name| NewName::new(name.to_string())));
-        Ok(Registration {
-            names,
-            keep: is_build,
-            share,
-            ..Registration::new(origin, request.agent)
-        })
     }
 
     fn pack_changes(&self, request: &CommitRequest, tar: &mut dyn Write) -> Result<()> {
@@ -213,9 +187,7 @@ impl ImageStore {
         let (roots, layers) =
             request.base.map_or((&[][..], &[][..]), |base| (&base.layers, &base.layer_refs));
         let base = BaseImage::new(roots, layers, self.settings.ownership);
-        // An ordinary user's build without subordinate ids only pretends to change owners.
-        let has_false_owners = request.built.is_some() && ownership == Ownership::Caller;
-        let source = PackSource::Changes { base: &base, marks: request.marks, has_false_owners };
+        let source = PackSource::Changes { base: &base, marks: request.marks };
         let mut packer =
             LayerPacker::new(tar, source, Owners { ownership, default: request.owner });
         packer.rewrite = request.rewrite;

@@ -22,7 +22,6 @@ use pinfold_sandbox::KeptScratch;
 use pinfold_session::{DirectSession, DriverClient, SessionStore};
 
 use self::files::SessionFiles;
-pub(crate) use self::snapshot::commit_build;
 pub use self::start::init;
 use self::watch::InotifyWatch;
 use crate::provider::ID;

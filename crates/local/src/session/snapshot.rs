@@ -8,44 +8,15 @@ use std::path::Path;
 use pinfold_image::{ChangedFolder, CommitRequest, FetchOptions, FolderView, Image, OverlayMarks};
 use pinfold_model::{Error, ImageRef, RegistryRef, Result, code};
 use pinfold_session::{AccessKind, DirectSession};
-use rustix::fs::{Mode, OFlags, ResolveFlags, openat, openat2};
+use rustix::fs::{Mode, OFlags, openat};
 
 use crate::Local;
-use crate::build::BuildOutput;
 use crate::driver::ScratchLayout;
 use crate::trust::without_authorities;
 
 /// A folder that belongs to a subordinate id may be closed to this process, so it is not opened for reading yet.
 const OPEN_FOLDER: OFlags =
     OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
-
-/// Makes an image of a folder in a session whose root is writable.
-pub(crate) fn commit_build(local: &Local, id: &str, made: BuildOutput) -> Result<Image> {
-    let session = local.session_store().expect(id)?;
-    let mut scratch = session.access::<ScratchLayout>(AccessKind::Scratch)?;
-    let top = scratch.take_descriptor()?;
-    let (root, _) = &scratch.details.folders[0];
-    let path = format!("{root}{}", made.from);
-    let folder = openat2(top, &path, OPEN_FOLDER, Mode::empty(), ResolveFlags::NO_SYMLINKS);
-    let folder = folder.map_err(|errno| Error::io("read", made.from, errno))?;
-    local.store.commit(&CommitRequest {
-        base: made.base,
-        changes: &[ChangedFolder {
-            folder: folder.as_fd(),
-            at: "/".as_ref(),
-            view: FolderView::default(),
-        }],
-        marks: marks(&scratch.details),
-        has_subordinate_ids: scratch.details.has_subordinate_ids,
-        user: None,
-        owner: (0, 0),
-        name: made.name,
-        agent: None,
-        keep: made.keep,
-        built: Some(&made.config),
-        rewrite: Some(without_authorities),
-    })
-}
 
 fn marks(scratch: &ScratchLayout) -> OverlayMarks {
     if scratch.has_trusted_marks { OverlayMarks::Trusted } else { OverlayMarks::User }
@@ -106,7 +77,6 @@ impl Local {
             name,
             agent,
             keep,
-            built: None,
             // A fork goes on as a sandbox, whose start brings its stores up to date.
             rewrite: keep.then_some(without_authorities),
         });

@@ -58,8 +58,7 @@ impl StepCache<'_> {
         let ownership = self.store.sandbox_ownership(changes.has_subordinate_ids);
         let base = BaseImage::new(&below.layers, &below.layer_refs, self.store.settings.ownership);
         let pack = |tar: &mut dyn Write| {
-            let source =
-                PackSource::Changes { base: &base, marks: changes.marks, has_false_owners: false };
+            let source = PackSource::Changes { base: &base, marks: changes.marks };
             let mut packer = LayerPacker::new(tar, source, Owners { ownership, default: (0, 0) });
             packer.rewrite = changes.rewrite;
             packer.skip = changes.skip;

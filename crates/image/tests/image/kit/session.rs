@@ -69,7 +69,6 @@ pub(crate) fn snapshot_of(base: Option<&Image>) -> CommitRequest<'_> {
         name: None,
         agent: None,
         keep: true,
-        built: None,
         rewrite: None,
     }
 }
