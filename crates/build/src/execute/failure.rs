@@ -35,7 +35,7 @@ pub(super) fn of_run(outcome: Outcome, last_lines: &[String], authority: Authori
         (Status::Cancelled, ..) => return cancelled(),
         (Status::Refused, Some(error), _) => return error.clone(),
         // The command itself succeeded, and its layer could not be saved.
-        (_, Some(error), _) if outcome.exit_code == Some(0) => return error.clone(),
+        (Status::Failed, Some(error), _) if outcome.exit_code == Some(0) => return error.clone(),
         (Status::TimedOut | Status::FailedOom, ..) if is_recipe => {
             "raise `timeout` under [packages] in config.toml, or the policy's time or memory".into()
         }
