@@ -3,6 +3,7 @@
 //! Start at [`ImageStore::acquire`]. On a cache miss, `registry` or `local` supplies the bytes, `plan`
 //! verifies the manifests, `layer` unpacks the layers and `store` publishes the result.
 //! [`ImageStore::commit`] and [`ImageStore::save`] go the other way: `pack` turns folders into layers.
+//! A build keeps its steps in a [`StepCache`], which also publishes its image.
 
 #![forbid(unsafe_code)]
 

@@ -1,6 +1,6 @@
 //! Records who holds each image, which decides who may use it.
 //!
-//! An agent holds the images that it pulled, uploaded or committed. The operator holds those that it pulled,
+//! An agent holds the images that it pulled, uploaded, built or committed. The operator holds those that it pulled,
 //! loaded or built, and shares them with every agent unless they are private. An image is private if its pull
 //! needed a login, if it was built on a private image, or if it was built for a manifest's needs. To an agent,
 //! any other image looks as if it were not cached.

@@ -53,7 +53,7 @@ pub(super) enum ImageKind {
     Regular,
     /// A session's snapshot. It cannot be fetched again, so it is never evicted.
     Snapshot,
-    /// The files of a fork, or a step of a build. It is removed as soon as it is not in use.
+    /// The files of a fork. It is removed as soon as it is not in use.
     #[serde(rename = "fork")]
     Temporary,
 }
