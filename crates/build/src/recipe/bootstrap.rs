@@ -11,7 +11,7 @@ use pinfold_config::PackageSettings;
 use super::error::RecipeError;
 use super::script::Script;
 use super::stages::{copy_to_top, stage, step};
-use crate::plan::{Action, CopySource, Files, Run, Stage};
+use crate::plan::{Action, CopySource, Files, Stage};
 
 /// The folder into which the first stage unpacks the packages.
 const UNPACKED_ROOT: &str = "/unpacked";
@@ -52,10 +52,7 @@ pub(super) fn stages(sources: &PackageSettings) -> Result<Vec<Stage>, RecipeErro
     if !Path::new("/usr/bin/apt-get").exists() {
         return Err(RecipeError::NoHostApt);
     }
-    let run = |text, script| {
-        let run = Script::fixed(script).to_run(&[], sources);
-        step(text, Action::Run(Run { working_dir: "/".to_owned(), ..run }))
-    };
+    let run = |text, script| step(text, Action::Run(Script::fixed(script).to_run(&[], sources)));
     let copy = |text, stage, folder: &str| {
         copy_to_top(text, Some(Files::Stage(stage)), vec![CopySource::Path(folder.into())])
     };

@@ -8,7 +8,7 @@ use std::{env, fs};
 
 use pinfold_config::PackageSettings;
 use pinfold_local::Local;
-use pinfold_model::{Recipe, WORKSPACE};
+use pinfold_model::Recipe;
 
 use super::packages::Installation;
 use super::progress::announcement;
@@ -43,6 +43,12 @@ const PREAMBLE: &str = "! command -v apt-get >/dev/null ||
     mkdir -p /tmp/.apt/none /tmp/.apt/lists/partial /tmp/.apt/archives/partial || exit
 ";
 
+/// A workspace that the lines have not used is removed again. In an image it would belong to root, whereas a sandbox
+/// whose image has none gets one for its own user.
+const ENTER_WORKSPACE: &str = r#"tidy() { [ "$(stat -c %u:%g:%a /workspace)" != 0:0:755 ] || rmdir /workspace; }
+{ mkdir -m 755 /workspace && trap 'tidy 2>/dev/null' EXIT; cd /workspace; } 2>/dev/null
+"#;
+
 /// The longest part of a line that its announcement repeats.
 const MAX_QUOTED_LINE_CHARS: usize = 200;
 
@@ -66,7 +72,7 @@ impl Script {
         lines: &[String],
         line_variables: BTreeMap<String, String>,
     ) -> Self {
-        let mut script = Self::fixed("");
+        let mut script = Self::fixed(ENTER_WORKSPACE);
         for installation in installations {
             let action = format!("install the {} packages", installation.manager.name());
             script.push(action, &installation.command());
@@ -109,7 +115,7 @@ impl Script {
             env: variables.iter().map(|(name, value)| format!("{name}={value}")).collect(),
             proxy_env: Vec::new(),
             user: Some("0:0".to_owned()),
-            working_dir: WORKSPACE.to_owned(),
+            working_dir: "/".to_owned(),
             is_offline: false,
             mounts: vec![
                 Mount { target: "/tmp".into(), kind: MountKind::Scratch },

@@ -142,6 +142,15 @@ fn lines_share_tmp_and_background_processes_and_neither_is_kept() {
 }
 
 #[test]
+fn the_workspace_is_kept_only_if_the_lines_have_used_it() {
+    let rig = offline();
+    for (line, owner) in [("true", "77\n"), ("touch made", "0\n"), ("chown 5 .", "5\n")] {
+        build_recipe(&rig, json!({"run": [line]})).ok();
+        assert_eq!(rig.sh("--profile dev -u 77 --image made", "stat -c %u /workspace").ok(), owner);
+    }
+}
+
+#[test]
 fn a_recipe_is_built_afresh_each_time() {
     let rig = offline();
     let build = || {
