@@ -9,7 +9,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::running::{RunningStep, assert_nothing_was_made, endless_dockerfile};
 use super::{rig, rootless_rig};
-use crate::rig::{Ran, Rig, eventually};
+use crate::rig::{Rig, eventually};
 
 /// Sends a manifest and a configuration, and then a layer that never ends. It never answers for `silent`.
 const SLOW_REGISTRY: &str = include_str!("slow_registry.py");
