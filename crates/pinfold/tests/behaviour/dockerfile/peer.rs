@@ -121,7 +121,7 @@ exec sleep 600
 "#;
 
 /// Builds the service as an ordinary user, whose files on disk do not have their true owners.
-fn rig_with_service() -> Rig {
+fn rig_with_service() -> (Rig, Registry) {
     // The registry is on this machine's loopback, so the network is not closed. No step uses it.
     let rig = Rig::under(ROOTLESS);
     let accounts = Layer::new()
@@ -129,10 +129,12 @@ fn rig_with_service() -> Rig {
         .file("etc/passwd", "root:x:0:0::/:/bin/sh\napp:x:1000:1000::/:/bin/sh\n")
         .file("etc/group", "root:x:0:\nstaff:x:50:\n");
     let base = Image::busybox().layer(accounts).save(&rig.path("base"));
+    let registry = Registry::start(&rig, false);
+    let base = registry.push(&rig, &base, "base");
     rig.write_context(&[("start", START)]);
     let dockerfile = SERVICE.replace("FROM base", &format!("FROM {base}"));
     rig.build("--tag localhost/service:v1", &dockerfile);
-    rig
+    (rig, registry)
 }
 
 fn assert_service_runs(engine: &Engine, kind: &str, image: &str) {
@@ -152,9 +154,9 @@ fn assert_service_runs(engine: &Engine, kind: &str, image: &str) {
 }
 
 fn runs_a_saved_image(kind: &str) {
-    let rig = rig_with_service();
+    let (rig, registry) = rig_with_service();
     rig.pinfold("image save localhost/service:v1 service.tar").ok();
-    let engine = Engine::start(&rig, kind, "ok.test");
+    let engine = Engine::start(&rig, kind, &registry.address);
     // Podman's `load` prefers the archive's OCI layout, and then ignores the health check.
     let load = if kind == "podman" { "pull docker-archive:" } else { "load --input=" };
     engine.command(&format!("{load}service.tar")).ok();
@@ -162,8 +164,7 @@ fn runs_a_saved_image(kind: &str) {
 }
 
 fn runs_a_pushed_image(kind: &str) {
-    let rig = rig_with_service();
-    let registry = Registry::start(&rig, false);
+    let (rig, registry) = rig_with_service();
     let name = format!("{}/service:v1", registry.address);
     rig.pinfold(&format!("image push localhost/service:v1 {name}")).ok();
     let engine = Engine::start(&rig, kind, &registry.address);
