@@ -35,8 +35,7 @@ impl<'a> Engine<'a> {
 
     fn command(&self, words: &str) -> Command {
         let mut command = self.rig.host("./engine");
-        // Podman would have systemd schedule a health check.
-        command.args(words.split_whitespace()).env("DISABLE_HC_SYSTEMD", "true");
+        command.args(words.split_whitespace());
         command
     }
 }
@@ -138,9 +137,9 @@ fn rig_with_service() -> (Rig, Registry) {
 }
 
 fn assert_service_runs(engine: &Engine, kind: &str, image: &str) {
-    engine
-        .command(&format!("run --detach --name=service --network=none --pull=never {image}"))
-        .ok();
+    // Podman's default limits can be above what this machine allows.
+    let flags = "--network=none --pull=never --ulimit=nofile=1024 --ulimit=nproc=4096";
+    engine.command(&format!("run --detach --name=service {flags} {image}")).ok();
     let health = "inspect --format={{.State.Health.Status}} service";
     eventually("the service is healthy", || {
         if kind == "podman" {
