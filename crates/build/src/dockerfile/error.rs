@@ -14,9 +14,8 @@ pub(super) type Result<T, E = Problem> = std::result::Result<T, E>;
 pub(super) enum Problem {
     #[error("{cause}")]
     Invalid { cause: String, cure: String },
-    /// Docker would accept it.
-    #[error("{feature} is not supported")]
-    Unsupported { feature: String, cure: &'static str },
+    #[error("{} is not supported", .0.feature)]
+    Unsupported(Unsupported),
     #[error("{0}")]
     OverLimit(Limit),
     /// From fetching an image, or from another part of the builder.
@@ -26,13 +25,20 @@ pub(super) enum Problem {
     InTrigger { text: String, problem: Box<Problem> },
 }
 
+/// Something that Docker would accept.
+#[derive(Debug, Clone)]
+pub(super) struct Unsupported {
+    feature: String,
+    cure: &'static str,
+}
+
 impl Problem {
     pub(super) fn invalid(cause: impl Into<String>, cure: impl Into<String>) -> Self {
         Self::Invalid { cause: cause.into(), cure: cure.into() }
     }
 
     pub(super) fn unsupported(feature: impl Into<String>, cure: &'static str) -> Self {
-        Self::Unsupported { feature: feature.into(), cure }
+        Self::Unsupported(Unsupported { feature: feature.into(), cure })
     }
 
     /// A word that is none of the `known` ones. The cure offers the nearest, or else all of them.
@@ -69,7 +75,7 @@ impl Problem {
     fn code_and_cure(&self) -> (&str, &str) {
         match self {
             Self::Invalid { cure, .. } => (code::INVALID_DOCKERFILE, cure),
-            Self::Unsupported { cure, .. } => (code::UNSUPPORTED, cure),
+            Self::Unsupported(Unsupported { cure, .. }) => (code::UNSUPPORTED, cure),
             Self::OverLimit(limit) => (code::INVALID_DOCKERFILE, limit.cure()),
             Self::Other(error) => (&error.code, &error.hint),
             Self::InTrigger { problem, .. } => problem.code_and_cure(),

@@ -29,7 +29,7 @@ use pinfold_engine::BuildChoices;
 use pinfold_model::{ImageRef, Result, code, document};
 use serde_json::{Map, Value};
 
-use self::error::{AtLine, LineError, Problem};
+use self::error::{AtLine, LineError, Problem, Unsupported};
 use self::instruction::{ArgDeclaration, FromInstruction, Instruction};
 use self::limits::Limit;
 use self::planner::Planner;
@@ -54,6 +54,8 @@ pub(crate) struct Dockerfile {
 struct WrittenStage {
     from: Written<FromInstruction>,
     instructions: Vec<Written<Instruction>>,
+    /// Its first instruction that Docker would accept and Pinfold cannot follow. It fails a build that needs the stage.
+    unsupported: Option<Written<Unsupported>>,
 }
 
 /// An instruction, with its place in the file.
@@ -98,17 +100,21 @@ impl Dockerfile {
                 Limit::Stages.check(stages.len() + 1).at(line)?;
                 let instruction = FromInstruction::parse(statement).at(line)?;
                 let from = Written { line, text, instruction };
-                stages.push(WrittenStage { from, instructions: Vec::new() });
+                stages.push(WrittenStage { from, instructions: Vec::new(), unsupported: None });
                 continue;
             }
-            match (Instruction::parse(statement, escape).at(line)?, stages.last_mut()) {
-                (instruction, Some(stage)) => {
+            match (Instruction::parse(statement, escape), stages.last_mut()) {
+                (Err(Problem::Unsupported(instruction)), Some(stage)) => {
+                    stage.unsupported.get_or_insert(Written { line, text, instruction });
+                }
+                (Err(problem), _) => return Err(problem).at(line),
+                (Ok(instruction), Some(stage)) => {
                     stage.instructions.push(Written { line, text, instruction });
                 }
-                (Instruction::Arg(instruction), None) => {
+                (Ok(Instruction::Arg(instruction)), None) => {
                     global_args.push(Written { line, text, instruction });
                 }
-                (_, None) => {
+                (Ok(_), None) => {
                     let cause = "only ARG may come before the first FROM";
                     return Err(Problem::invalid(cause, "put `FROM IMAGE` above it")).at(line);
                 }

@@ -136,6 +136,9 @@ impl<'a, 'f> Planner<'a, 'f> {
         let mut pending = BTreeSet::from([target]);
         while let Some(number) = pending.pop_last() {
             let stage = &self.file.stages[number];
+            if let Some(written) = &stage.unsupported {
+                return Err(Problem::Unsupported(written.instruction.clone())).at(written.line);
+            }
             let line = stage.from.line;
             let base = self.find_base(number, shared, global_scope).at(line)?;
             let triggers = self.parse_triggers(&base, line, shared).at(line)?;

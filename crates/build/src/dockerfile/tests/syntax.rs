@@ -188,7 +188,7 @@ fn a_malformed_instruction_is_refused_with_its_line() {
 }
 
 #[test]
-fn what_is_not_supported_is_refused_even_in_a_stage_that_is_not_built() {
+fn what_is_not_supported_is_refused_only_in_a_stage_that_is_built() {
     for instruction in [
         "RUN --mount=type=ssh a",
         "RUN --mount=type=ssh,id=$KEY a",
@@ -201,10 +201,17 @@ fn what_is_not_supported_is_refused_even_in_a_stage_that_is_not_built() {
         "ADD git@x.test:a/b /a",
         "ADD ssh://x.test/a /a",
     ] {
-        assert_refused(
-            code::UNSUPPORTED,
-            &[(&format!("{instruction}\nFROM scratch"), "not supported")],
-        );
+        let first = format!("FROM scratch AS first\n{instruction}\nRUN later\n");
+        assert_eq!(plan(&format!("{first}FROM scratch")).stages.len(), 1);
+        for rest in [
+            "",
+            "FROM first",
+            "FROM scratch\nCOPY --from=first a b",
+            "FROM scratch\nRUN --mount=from=0,dst=/a b",
+        ] {
+            let text = refusal(&format!("{first}{rest}"), code::UNSUPPORTED);
+            assert!(text.starts_with("Dockerfile:2: ") && text.contains("not supported"), "{text}");
+        }
     }
 }
 
