@@ -95,6 +95,24 @@ pub(crate) enum Action {
     Configure,
 }
 
+impl Action {
+    /// The stages and images that it reads from.
+    pub(crate) fn sources(&self) -> Vec<&Files> {
+        match self {
+            Self::Copy(copy) => copy.from.iter().collect(),
+            Self::Run(run) => {
+                let sources = run.mounts.iter().filter_map(|mount| match &mount.kind {
+                    MountKind::Bind { from, .. } => from.as_ref(),
+                    MountKind::Cache { seed, .. } => seed.as_ref().map(|(files, _)| files),
+                    _ => None,
+                });
+                sources.collect()
+            }
+            Self::MakeFolder { .. } | Self::Configure => Vec::new(),
+        }
+    }
+}
+
 #[derive(Debug, Serialize)]
 pub(crate) struct Run {
     /// With the shell, if it had the shell form.

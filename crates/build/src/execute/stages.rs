@@ -121,6 +121,11 @@ impl<'a> Executor<'a> {
             let step = &self.describe(index, position + 1, &planned.origin);
             let below = Below { files: &result.files, base: result.base.as_ref() };
             let in_file = |error| failure::at_step(error, self.build.file_name, step);
+            // A step's time includes reading its files for its key, but not the wait for other stages.
+            for source in planned.action.sources() {
+                self.rootfs(source).map_err(in_file)?;
+            }
+            let began = Instant::now();
             let done = self.take_step(step, &planned.action, below).map_err(in_file)?;
             let made = done.as_ref().map(|done| &done.result);
             result.history.push(HistoryEntry {
@@ -131,12 +136,10 @@ impl<'a> Executor<'a> {
             if let Some(made) = made {
                 result.files = result.files.with(made).map_err(in_file)?;
             }
-            // A cached step was never started.
-            let started = done.as_ref().and_then(|done| done.started);
             self.report(BuildEvent::Finished {
                 step,
-                is_cached: done.is_some() && started.is_none(),
-                duration: started.as_ref().map_or(Duration::ZERO, Instant::elapsed),
+                is_cached: done.as_ref().is_some_and(|done| done.is_cached),
+                duration: done.map_or(Duration::ZERO, |_| began.elapsed()),
             });
         }
         Ok(result)

@@ -1,7 +1,5 @@
 //! Takes a step's result from the cache, or makes it once however many builds want it.
 
-use std::time::Instant;
-
 use pinfold_engine::{BuildEvent, BuildStep};
 use pinfold_image::{Rootfs, StepResult};
 use pinfold_model::{Digest, ImageRef, Result};
@@ -23,8 +21,7 @@ pub(super) struct Below<'a> {
 
 pub(super) struct Done {
     pub(super) result: StepResult,
-    /// `None` if the result came from the cache.
-    pub(super) started: Option<Instant>,
+    pub(super) is_cached: bool,
 }
 
 /// The key for a `kind` of work that depends on exactly `inputs`.
@@ -37,23 +34,23 @@ pub(super) fn key(kind: &str, inputs: impl Serialize) -> Digest {
 pub(super) struct Progress<'a> {
     executor: &'a Executor<'a>,
     pub(super) step: &'a BuildStep,
-    started: Option<Instant>,
+    has_started: bool,
 }
 
 impl<'a> Progress<'a> {
     pub(super) fn new(executor: &'a Executor<'a>, step: &'a BuildStep) -> Self {
-        Self { executor, step, started: None }
+        Self { executor, step, has_started: false }
     }
 
     pub(super) fn start(&mut self) {
-        if self.started.is_none() {
-            self.started = Some(Instant::now());
+        if !self.has_started {
+            self.has_started = true;
             self.executor.report(BuildEvent::Started(self.step));
         }
     }
 
     pub(super) fn done(self, result: StepResult) -> Done {
-        Done { result, started: self.started }
+        Done { result, is_cached: !self.has_started }
     }
 }
 

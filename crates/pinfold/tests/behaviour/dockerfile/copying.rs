@@ -167,3 +167,15 @@ fn a_whiteout_in_the_context_deletes_nothing(rig: Rig) {
     let message = rig.try_build("", "FROM busybox\nCOPY s /bin").error("unsupported");
     assert!(message.contains("/bin/.wh.sh"), "{message}");
 }
+
+/// No machine opens and hashes 2,000 files in under a millisecond.
+#[test]
+fn a_cached_step_reports_the_time_that_reading_its_files_took() {
+    let rig = rig();
+    prepare(&rig, "seq 2000 | split -l 1 -a 3");
+    let dockerfile = "FROM busybox\nCOPY . /app\nRUN --mount=target=/context true";
+    rig.build("", dockerfile);
+    let again = rig.build("", dockerfile);
+    assert_eq!(again.cached().len(), 2);
+    assert!(!again.progress.contains("cached in 0 ms"), "{}", again.progress);
+}
