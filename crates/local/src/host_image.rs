@@ -59,6 +59,10 @@ const LINKED_SETTINGS: &[&str] = &[
 /// A file up to this size is copied into the skeleton, which is quicker than mounting it.
 const MAX_COPIED_BYTES: u64 = 4096;
 
+/// The folders that a build over `host` has even if no layer does, with their modes.
+pub const FOLDERS_OVER_HOST: [(&str, u32); 5] =
+    [("/etc", 0o755), ("/root", 0o700), ("/tmp", 0o1777), ("/var", 0o755), ("/var/tmp", 0o1777)];
+
 pub(crate) const PASSWD: &str =
     "root:x:0:0:root:/root:/bin/sh\nnobody:x:65534:65534::/nonexistent:/bin/false\n";
 pub(crate) const GROUP: &str = "root:x:0:\nnogroup:x:65534:\n";
@@ -75,11 +79,7 @@ pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
     let utc = NodeKind::Link("/usr/share/zoneinfo/UTC".into());
     add_unless_saved(skeleton, "/etc/localtime".as_ref(), utc);
     let mut mounts = Vec::new();
-    let listed = SHARED_PATHS.iter().chain(LINKED_SETTINGS).map(PathBuf::from);
-    // guard: host-image-shows-no-host-data
-    let paths: Vec<PathBuf> = listed.chain(versioned_settings()).collect::<Vec<_>>();
-    for path in paths {
-        let Ok(metadata) = fs::symlink_metadata(&path) else { continue };
+    for (path, metadata) in shared_entries() {
         if metadata.is_symlink() {
             if let Ok(target) = fs::read_link(&path) {
                 skeleton.put(&path, NodeKind::Link(target), ROOT_OWNER);
@@ -99,6 +99,19 @@ pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
         }
     }
     mounts
+}
+
+/// The paths at which a sandbox sees this machine's files, whatever a layer over `host` has there.
+pub fn paths_of_host() -> Vec<PathBuf> {
+    let covers = |(path, metadata): &(PathBuf, Metadata)| read_if_small(path, metadata).is_none();
+    shared_entries().filter(covers).map(|(path, _)| path).collect()
+}
+
+fn shared_entries() -> impl Iterator<Item = (PathBuf, Metadata)> {
+    let listed = SHARED_PATHS.iter().chain(LINKED_SETTINGS).map(PathBuf::from);
+    // guard: host-image-shows-no-host-data
+    let paths: Vec<PathBuf> = listed.chain(versioned_settings()).collect::<Vec<_>>();
+    paths.into_iter().filter_map(|path| fs::symlink_metadata(&path).ok().map(|found| (path, found)))
 }
 
 /// A session with a writable root can change such a file, and its snapshot must then show that version.

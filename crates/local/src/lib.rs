@@ -32,6 +32,7 @@ pub use catalogue::{CatalogueEntry, WELL_KNOWN_NAMES, catalogue_name, well_known
 pub use command::DEFAULT_PATH;
 pub use doctor::{CheckStatus, DoctorCheck};
 pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
+pub use host_image::{FOLDERS_OVER_HOST, paths_of_host};
 pub use prepare::plan_gate;
 pub use provider::Local;
 pub use session::init;

@@ -35,6 +35,8 @@ pub(super) enum CopyError {
     SeveralSources(PathBuf),
     #[error("{:?} must be a folder, since every sandbox mounts a filesystem there", absolute(.0))]
     MountPoint(PathBuf),
+    #[error("the image lies over `host`, whose own files would hide {:?}", absolute(.0))]
+    CoveredByHost(PathBuf),
     #[error("{:?} leads through too many symbolic links", absolute(.0))]
     LinkLoop(PathBuf),
     #[error("{0:?} changed while it was being copied")]
@@ -91,6 +93,9 @@ impl From<CopyError> for Error {
                 (code::FILE_CONFLICT, "end the destination with `/` to make it a folder")
             }
             CopyError::MountPoint(_) => (code::FILE_CONFLICT, "copy that file somewhere else"),
+            CopyError::CoveredByHost(_) => {
+                (code::FILE_CONFLICT, "use a folder such as /opt, or start from another image")
+            }
             CopyError::TooManyEntries => (code::IMAGE_TOO_LARGE, "copy fewer files in each step"),
             CopyError::LinkLoop(_) => (code::INVALID_PATH, "remove the loop of links"),
             CopyError::Changed(_) => {

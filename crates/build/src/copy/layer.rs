@@ -273,6 +273,9 @@ impl<'a> LayerWriter<'a> {
         let path = self.node(parent).path.join(name);
         // guard: copied-name-is-no-whiteout
         tarball::check_name(&path, name)?;
+        if self.below.is_covered_by_host(&path) {
+            return Err(CopyError::CoveredByHost(path).into());
+        }
         let FileAttributes { uid, gid, .. } = attributes;
         // The unpacker would give the entry to `nobody`.
         // guard: copied-owner-is-in-range

@@ -96,6 +96,9 @@ impl<'a> Selection<'a> {
 
 /// Whether `WORKDIR` has a folder to make.
 pub(crate) fn folder_is_missing(path: &Path, onto: &dyn FileTree) -> Result<bool> {
+    if onto.is_covered_by_host(path) {
+        return Ok(false);
+    }
     let mut nowhere = io::sink();
     let mut layer = LayerWriter::new(onto, &mut nowhere);
     let location = layer.locate_destination(path)?;

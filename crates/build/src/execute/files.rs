@@ -23,7 +23,7 @@ impl Executor<'_> {
         };
         let names_owner =
             copy.owner.iter().flat_map(|owner| owner.chars()).any(char::is_alphabetic);
-        let is_independent = copy.is_linked && !names_owner;
+        let is_independent = is_linked(copy, below) && !names_owner;
         let mut result = place((!is_independent).then_some(below.files.id))?;
         // An overlay cannot have one layer twice.
         if below.files.contains(&result) {
@@ -108,7 +108,7 @@ impl Executor<'_> {
         let contents = selection.digest();
         let result = self.find_or_make(key("copy", (depends_on, copy, contents)), || {
             progress.start();
-            let onto = if copy.is_linked { &Rootfs::empty() } else { below.files };
+            let onto = if is_linked(copy, below) { &Rootfs::empty() } else { below.files };
             // guard: copied-secret-is-refused
             let forbidden = self.all_secrets();
             self.write_selection(&selection, onto, below.files, &forbidden)
@@ -171,4 +171,9 @@ impl Executor<'_> {
     fn tree(&self, files: &Rootfs) -> LayerTree {
         LayerTree::new(self.build.local.images(), files)
     }
+}
+
+/// Over the host, even `--link` must look below, to keep clear of what the host's files would hide.
+fn is_linked(copy: &Copy, below: Below) -> bool {
+    copy.is_linked && !below.files.over_host
 }

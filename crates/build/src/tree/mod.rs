@@ -22,6 +22,11 @@ pub(crate) trait FileTree: Sync {
 
     /// The contents are as long as the entry says, unless the file has shrunk since.
     fn open(&self, file: &Entry) -> Result<FileContents>;
+
+    /// Whether a sandbox would see the host's files in place of whatever a layer put at `path`.
+    fn is_covered_by_host(&self, _path: &Path) -> bool {
+        false
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

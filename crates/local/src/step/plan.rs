@@ -108,7 +108,7 @@ fn add_host(skeleton: &mut Skeleton, accounts: AccountFiles) -> Result<Vec<Mount
     for (path, text) in [("/etc/passwd", accounts.passwd), ("/etc/group", accounts.group)] {
         host_image::add_unless_saved(skeleton, path.as_ref(), NodeKind::File(text));
     }
-    for (path, mode) in [("/root", 0o700), ("/tmp", 0o1777), ("/var/tmp", 0o1777)] {
+    for (path, mode) in host_image::FOLDERS_OVER_HOST {
         let path = skeleton.resolve(path.as_ref())?;
         if skeleton.look_up(&path)? == EntryKind::Missing {
             skeleton.folder(&path, mode, ROOT_OWNER);

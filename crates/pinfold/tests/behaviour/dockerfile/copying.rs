@@ -31,6 +31,8 @@ with_and_without_root!(
     add_fetches_a_url_without_unpacking_it,
     files_under_dev_are_hidden_by_the_sandboxs_own,
     a_whiteout_in_the_context_deletes_nothing,
+    a_copy_over_the_host_keeps_its_folders_modes,
+    a_copy_that_the_host_would_hide_is_refused,
 );
 
 /// Makes `FROM base` work. It has the user `app`, whose home is private, and `/lib` as a link.
@@ -109,6 +111,23 @@ fn a_destination_is_resolved_in_the_image_and_never_on_the_host(rig: Rig) {
     let copied = layer.iter().find(|entry| entry.kind == EntryType::Regular).unwrap();
     assert_eq!(format!("/{}", copied.path), format!("{outside}/a"));
     assert_eq!(rig.read("outside/a"), "host");
+}
+
+fn a_copy_over_the_host_keeps_its_folders_modes(rig: Rig) {
+    rig.session("--image host").cli("snapshot @ mine").ok();
+    rig.write_context(&[("a", "a")]);
+    let dockerfile = "FROM mine\nWORKDIR /usr/bin\nCOPY --chown=5 a /tmp/\nCOPY --chown=5 a /var/tmp/\n\
+        RUN stat -c '%a %u' /tmp /var /var/tmp /tmp/a >/seen";
+    assert_eq!(rig.build("", dockerfile).sh("cat /seen"), "1777 0\n755 0\n1777 0\n644 5\n");
+}
+
+fn a_copy_that_the_host_would_hide_is_refused(rig: Rig) {
+    rig.session("--image host").cli("snapshot @ mine").ok();
+    rig.write_context(&[("a", "a")]);
+    for words in ["a /bin/", "a /usr/local/bin/a", "--link a /usr/"] {
+        let error = rig.try_build("", &format!("FROM mine\nCOPY {words}")).error("file-conflict");
+        assert!(error.contains("lies over `host`"), "{error}");
+    }
 }
 
 fn link_makes_a_layer_without_looking_below(rig: Rig) {
