@@ -104,7 +104,9 @@ fn owners_and_modes_come_from_the_archive_unless_chown_is_given() {
 #[test]
 fn an_owner_that_no_sandbox_has_is_refused_unless_chown_replaces_it() {
     let bytes = archive_owned_by(65_536, &["a"]);
-    assert_eq!(unpack(&add("/"), &bytes, &[]).unwrap_err().code, code::UNKNOWN_USER);
+    let error = unpack(&add("/"), &bytes, &[]).unwrap_err();
+    assert_eq!(error.code, code::UNKNOWN_USER);
+    assert!(error.hint.contains("ADD --chown=0:0"), "{}", error.hint);
     let chosen = Copy { owner: Some("0".into()), ..add("/") };
     assert_eq!(unpack(&chosen, &bytes, &[]).unwrap().stat("a"), "4750 0:0");
 }
