@@ -33,7 +33,7 @@ impl Registry {
         let mut command = rig.host("docker-registry");
         let server = command
             .args(["serve", "registry.yml"])
-            .stdout(Stdio::null())
+            .stdout(std::fs::File::create(rig.path("registry.log")).unwrap())
             .stderr(Stdio::null())
             .spawn()
             .unwrap();

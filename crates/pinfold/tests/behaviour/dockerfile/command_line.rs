@@ -236,6 +236,28 @@ fn a_base_is_pulled_with_a_login_and_again_only_with_pull() {
     assert_eq!(word("--pull"), "new");
 }
 
+/// A tag that moved during a build would otherwise give its stages different images.
+#[test]
+fn an_image_is_fetched_once_however_often_it_is_named() {
+    let rig = Rig::new();
+    let registry = Registry::start(&rig, false);
+    registry.push(&rig, rig.busybox(), "parent");
+    let name = format!("{}/parent", registry.address);
+    let dockerfile = format!(
+        "FROM {name} AS first\nFROM {name}:latest\nCOPY --from=first /bin/busybox /a\n\
+         COPY --from={name} /bin/busybox /b"
+    );
+    rig.build("--network none --pull", &dockerfile);
+    let requests = || {
+        let log = rig.read("registry.log");
+        log.lines()
+            .filter(|line| line.contains("/manifests/latest") && line.contains("pinfold"))
+            .count()
+    };
+    eventually("the registry logs the request", || requests() > 0);
+    assert_eq!(requests(), 1);
+}
+
 #[test]
 fn the_limit_flags_apply_to_each_step() {
     let rig = rig();
