@@ -7,16 +7,12 @@ use std::time::{Duration, Instant};
 
 use pinfold_model::units::{format_millis, format_size};
 use pinfold_model::{Error, Result, code};
+use pinfold_state::{SPACE_CHECK_BYTES, has_room_for};
 
 use crate::error::{IoContext, too_large};
 use crate::{FetchOptions, StoreSettings};
 
 const MAX_ENTRIES: u64 = 2_000_000;
-/// Free space is checked again each time this many bytes have been written.
-const DISK_STEP: u64 = 1 << 20;
-/// A pull leaves a twentieth of the filesystem's bytes and inodes free, but no more than these amounts.
-const SPARE_BYTES: u64 = 512 << 20;
-const SPARE_INODES: u64 = 16_384;
 
 /// The limits of one pull, load, push or commit, and how much of each it has used.
 pub(crate) struct PullBudget<'a> {
@@ -146,7 +142,7 @@ impl<'a> PullBudget<'a> {
     /// Counts bytes that are about to be written, and fails while the disk still has room for other programs.
     pub(crate) fn count_written(&self, bytes: u64) -> Result<()> {
         let before = self.written_bytes.fetch_add(bytes, Relaxed);
-        if before / DISK_STEP == (before + bytes) / DISK_STEP {
+        if before / SPACE_CHECK_BYTES == (before + bytes) / SPACE_CHECK_BYTES {
             return Ok(());
         }
         self.require_free_space(bytes)
@@ -155,20 +151,15 @@ impl<'a> PullBudget<'a> {
     pub(crate) fn require_free_space(&self, bytes: u64) -> Result<()> {
         let disk = rustix::fs::statvfs(self.store_dir)
             .io_context("measure the free space of", self.store_dir)?;
-        let free = disk.f_bavail.saturating_mul(disk.f_frsize);
-        let spare = (disk.f_blocks.saturating_mul(disk.f_frsize) / 20).min(SPARE_BYTES);
-        let fits = free >= bytes.saturating_add(spare + DISK_STEP)
-            && disk.f_favail >= (disk.f_files / 20).min(SPARE_INODES);
-        // Some filesystems report no size at all.
         // guard: pull-leaves-disk-space
-        if fits || disk.f_blocks == 0 {
+        if has_room_for(&disk, bytes) {
             return Ok(());
         }
         Err(too_large(
             format!(
                 "the image would fill the disk of {}, which has {} and {} inodes free",
                 self.store_dir.display(),
-                format_size(free),
+                format_size(disk.f_bavail.saturating_mul(disk.f_frsize)),
                 disk.f_favail
             ),
             "free some disk space, for example with `pinfold image prune`",

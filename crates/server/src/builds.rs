@@ -4,12 +4,13 @@
 //! in the cache.
 
 use std::fs::File;
-use std::io::{self, Read, Seek};
+use std::io::{Read, Seek};
 use std::pin::pin;
 
 use axum::body::Body;
 use pinfold_engine::{BuildEvent, BuildObserver, BuildRequest, Control, Notice};
 use pinfold_model::{Error, ImageInfo, Result, code};
+use pinfold_state::copy_leaving_room;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
@@ -76,7 +77,7 @@ impl Agent {
             let folder = &agent.service.uploads_folder;
             let cannot_write = |error| Error::io("write in", folder, error);
             let mut file = tempfile::tempfile_in(folder).map_err(cannot_write)?;
-            io::copy(from, &mut file).and_then(|_| file.rewind()).map_err(cannot_write)?;
+            copy_leaving_room(from, &file).and_then(|_| file.rewind()).map_err(cannot_write)?;
             Ok((file, permit))
         };
         upload(self, body, store).await

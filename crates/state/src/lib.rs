@@ -6,6 +6,7 @@ mod folder;
 mod program;
 mod reserved;
 mod secrets;
+mod space;
 
 use std::time::UNIX_EPOCH;
 
@@ -14,6 +15,7 @@ pub use folder::{State, Versioned};
 pub use program::find_program;
 pub use reserved::{OUTCOME_ROOM_BYTES, ReservedFile, unsaved_outcome_error};
 pub use secrets::{MAX_SECRET_BYTES, MIN_SECRET_BYTES, SecretInfo, Secrets, check_secret_length};
+pub use space::{SPACE_CHECK_BYTES, SpaceWatch, copy_leaving_room, has_room_for};
 
 /// Bytes from the operating system's secure random generator.
 pub fn random<const N: usize>() -> [u8; N] {

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use pinfold_engine::Control;
 use pinfold_image::tarball::{EntryKind as TarKind, TarEntry, TarInput, TarReader};
 use pinfold_model::{Error, Result, code};
+use pinfold_state::SpaceWatch;
 
 use super::definition::Found;
 use super::error::ContextError;
@@ -64,6 +65,7 @@ pub(super) fn read(
         index: Index::new(),
         spool,
         spool_bytes: 0,
+        space: SpaceWatch::default(),
         quota,
     };
     while let Some(entry) = reader.tar.next_entry().map_err(from_tar)? {
@@ -80,6 +82,7 @@ struct ArchiveReader<R> {
     index: Index,
     spool: File,
     spool_bytes: u64,
+    space: SpaceWatch,
     quota: Quota,
 }
 
@@ -185,6 +188,7 @@ impl<R: TarInput> ArchiveReader<R> {
             let write = |piece: &[u8]| {
                 // Zeros are left as a hole, so that those which compress so well take no room on the disk.
                 if piece.iter().any(|byte| *byte != 0) {
+                    self.space.before_write(&self.spool, piece.len()).map_err(spool_error)?;
                     self.spool.write_all_at(piece, offset).map_err(spool_error)?;
                 }
                 offset += piece.len() as u64;

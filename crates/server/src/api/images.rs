@@ -1,6 +1,6 @@
 //! `/v1/images`: pulls, uploads, lists, downloads and removes an agent's images.
 
-use std::io::{self, Read, Write};
+use std::io::{Read, Write};
 
 use axum::Json;
 use axum::body::Body;
@@ -118,8 +118,8 @@ async fn upload_image(agent: Agent, body: Body) -> ApiResult<(StatusCode, Json<I
         let _permit = agent.acquire(Quota::ImageTask)?;
         let folder = &agent.service.uploads_folder;
         let cannot_write = |error| Error::io("write in", folder, error);
-        let mut file = NamedTempFile::new_in(folder).map_err(cannot_write)?;
-        io::copy(from, &mut file).map_err(cannot_write)?;
+        let file = NamedTempFile::new_in(folder).map_err(cannot_write)?;
+        pinfold_state::copy_leaving_room(from, file.as_file()).map_err(cannot_write)?;
         agent.service.engine.images()?.load(file.path(), Some(&agent.name))
     };
     Ok((StatusCode::CREATED, Json(upload(&agent, body, load).await?)))
