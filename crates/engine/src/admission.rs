@@ -234,11 +234,10 @@ impl Engine {
         let request = RoutingRequest { caller, job, limits, options, is_session };
         let provider = self.choose(request)?;
         let limits = request.limits_at(&**provider);
-        let has_default_dev_lifetime =
-            job.profile == Profile::Dev && job.resources.max_duration_ms.is_none();
+        let has_default_lifetime = job.resources.max_duration_ms.is_none();
         let reserved_usd = match stated_usd {
             Some(usd) => usd,
-            None if has_default_dev_lifetime => {
+            None if has_default_lifetime => {
                 self.all_day_reservation_usd(caller, &**provider, job, limits)?
             }
             None => default_reservation_usd(&**provider, job, &limits),
@@ -278,7 +277,7 @@ impl Engine {
     ///
     /// A whole day at its limits can be more than a budget holds, though few sessions use that much. So it takes at
     /// most half of what is left, but no less than a strict session's lifetime would cost. Its meter ends it early
-    /// only if it really spends that.
+    /// only if it really spends that. Whatever has a shorter life by default reserves all of it.
     fn all_day_reservation_usd(
         &self,
         caller: Caller,
