@@ -10,6 +10,7 @@ use pinfold_egress::{DownloadRequest, Traffic};
 use pinfold_engine::{Control, Execution, ProviderRequest};
 use pinfold_model::units::{MIB, format_millis};
 use pinfold_model::{Digest, Error, Provenance, Result, Status, Usage, code};
+use pinfold_state::SpaceWatch;
 use sha2::{Digest as _, Sha256};
 use url::{Position, Url};
 
@@ -17,6 +18,7 @@ use url::{Position, Url};
 pub(crate) struct Download {
     /// It has no name in any folder, and is open for reading at its start.
     pub(crate) file: File,
+    pub(crate) size: u64,
     /// The last part of the URL's path, if it has one. It is safe to use as a file's name.
     pub(crate) name: Option<String>,
     /// From the server's `Last-Modified`.
@@ -24,17 +26,24 @@ pub(crate) struct Download {
 }
 
 /// Fetches `url` into `folder`. `request` is an admitted job's, whose network grant and options say where it may
-/// connect. Also gives what to record and bill, whether or not the download succeeded.
+/// connect. The step's earlier downloads have taken `held_bytes` of its disk limit. Also gives what to record and
+/// bill, whether or not the download succeeded.
 #[tracing::instrument(level = "debug", skip_all)]
 pub(crate) fn download(
     url: &str,
     checksum: Option<Digest>,
     folder: &Path,
+    held_bytes: u64,
     request: &ProviderRequest,
     control: &Control,
 ) -> (Result<Download>, Execution) {
-    let mut transfer =
-        Transfer { request, control, started: Instant::now(), traffic: Traffic::default() };
+    let mut transfer = Transfer {
+        request,
+        control,
+        held_bytes,
+        started: Instant::now(),
+        traffic: Traffic::default(),
+    };
     let result = transfer.fetch(url, checksum, folder);
     let error = result.as_ref().err().cloned();
     let execution = Execution {
@@ -72,6 +81,7 @@ fn shown_url(url: &str) -> String {
 struct Transfer<'a> {
     request: &'a ProviderRequest<'a>,
     control: &'a Control,
+    held_bytes: u64,
     started: Instant,
     traffic: Traffic,
 }
@@ -84,23 +94,28 @@ impl Transfer<'_> {
         })?;
         let file = tempfile::tempfile_in(folder);
         let file = file.map_err(|error| Error::io("create a file in", folder, error))?;
-        let mut output = HashedFile { file, hasher: Sha256::new() };
+        let mut output = HashedFile { file, hasher: Sha256::new(), space: SpaceWatch::default() };
+        let limit_bytes = self.request.limits.scratch_disk_mib.saturating_mul(MIB);
+        // guard: downloads-share-their-steps-disk-limit
+        let max_bytes = limit_bytes.saturating_sub(self.held_bytes);
         let (modified, traffic) =
             pinfold_local::plan_gate(self.request)?.download(DownloadRequest {
                 url: &url,
                 output: &mut output,
-                max_bytes: self.request.limits.scratch_disk_mib.saturating_mul(MIB),
+                max_bytes,
                 watch: &|egress_bytes| self.check_limits(egress_bytes),
             });
         self.traffic = traffic;
         let modified = modified?.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
 
-        let HashedFile { mut file, hasher } = output;
+        let HashedFile { mut file, hasher, .. } = output;
         // guard: download-matches-its-checksum
         check_digest(hasher.into(), checksum)?;
-        file.rewind().map_err(|error| Error::io("read a file in", folder, error))?;
+        let cannot_read = |error| Error::io("read a file in", folder, error);
+        let size = file.stream_position().map_err(cannot_read)?;
+        file.rewind().map_err(cannot_read)?;
         let modified_unix = modified.and_then(|since| since.as_secs().try_into().ok());
-        Ok(Download { file, name: file_name(&url), modified_unix })
+        Ok(Download { file, size, name: file_name(&url), modified_unix })
     }
 
     /// Fails once the download has been cancelled, or has run out of time or money.
@@ -155,10 +170,12 @@ fn file_name(url: &Url) -> Option<String> {
 struct HashedFile {
     file: File,
     hasher: Sha256,
+    space: SpaceWatch,
 }
 
 impl Write for HashedFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.space.before_write(&self.file, bytes.len())?;
         let written = self.file.write(bytes)?;
         self.hasher.update(&bytes[..written]);
         Ok(written)

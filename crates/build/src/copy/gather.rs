@@ -84,8 +84,7 @@ impl<'a> Gatherer<'a> {
 
     fn add_download(&mut self, download: Download, unpacks: bool) -> Result<()> {
         let name = download.name.as_deref().unwrap_or(UNNAMED_DOWNLOAD);
-        let unreadable = |source| CopyError::Unreadable { path: name.into(), source };
-        let size = download.file.metadata().map_err(unreadable)?.len();
+        let size = download.size;
         let mtime = Timespec { tv_sec: download.modified_unix.unwrap_or(0), tv_nsec: 0 };
         let entry = lone_file(name, size, DOWNLOAD_MODE, mtime);
         self.add_lone_file(

@@ -25,10 +25,12 @@ const MAX_LAYERS: usize = 24;
 #[derive(Default)]
 pub(super) struct CacheMounts(Mutex<HashMap<Digest, Rootfs>>);
 
-/// Gives `None` for another kind of mount.
-pub(super) fn cache_key(mount: &Mount) -> Option<Digest> {
+/// Gives `None` for another kind of mount. As in Docker, a cache that starts from other files is another cache.
+pub(super) fn cache_key(mount: &Mount, seed: Option<(&Rootfs, &Path)>) -> Option<Digest> {
     let MountKind::Cache { id, permissions, .. } = &mount.kind else { return None };
-    Some(key("cache mount", (id, permissions)))
+    // guard: cache-mount-is-keyed-by-its-seed
+    let seed = seed.map(|(files, folder)| (files.id, folder));
+    Some(key("cache mount", (id, permissions, seed)))
 }
 
 impl Executor<'_> {
@@ -38,7 +40,8 @@ impl Executor<'_> {
             matches!(mount.kind, MountKind::Cache { sharing: CacheSharing::Locked, .. })
         };
         // guard: locked-cache-has-one-user
-        let keys: BTreeSet<_> = mounts.iter().filter(is_locked).filter_map(cache_key).collect();
+        let keys: BTreeSet<_> =
+            mounts.iter().filter(is_locked).filter_map(|mount| cache_key(mount, None)).collect();
         let lock = |key| self.cancellation.poll(|| self.build.cache.try_claim(key));
         keys.into_iter().map(lock).collect()
     }

@@ -8,7 +8,8 @@ use pinfold_model::{Digest, Job, Result, code};
 
 use super::failure;
 use super::stages::Executor;
-use super::step::{Below, Done, Progress, key};
+use super::step::{Below, Done, Progress, ids_of, key};
+use super::turns::parallel_steps;
 use crate::copy::{self, Selection};
 use crate::download::{Download, download};
 use crate::plan::{Copy, CopySource};
@@ -21,8 +22,11 @@ impl Executor<'_> {
         let mut place = |depends_on: Option<Digest>| {
             self.place_files(&mut progress, copy, from.as_ref(), below, depends_on)
         };
-        let names_owner =
-            copy.owner.iter().flat_map(|owner| owner.chars()).any(char::is_alphabetic);
+        let names_owner = copy
+            .owner
+            .iter()
+            .flat_map(|owner| owner.bytes())
+            .any(|byte| !matches!(byte, b'0'..=b'9' | b':'));
         let is_independent = is_linked(copy, below) && !names_owner;
         let mut result = place((!is_independent).then_some(below.files.id))?;
         // An overlay cannot have one layer twice.
@@ -60,12 +64,14 @@ impl Executor<'_> {
         source: &Path,
         destination: &str,
     ) -> Result<Rootfs> {
+        let _turn = self.copies.take(parallel_steps());
         let copy = Copy::verbatim(source, destination);
         let layers = from.map(|files| self.tree(files));
         let selection = self.select(&copy, layers.as_ref(), Vec::new())?;
         let empty = Rootfs::empty();
         let write = |forbidden| self.write_selection(&selection, &empty, &empty, forbidden);
-        let (key, secrets) = (key("extract", (&copy, selection.digest())), self.all_secrets());
+        let secrets = self.all_secrets();
+        let key = key("extract", (&copy, selection.digest(), ids_of(&secrets)));
         let result = match self.find_or_make(key, || write(&secrets)) {
             // A mount is in no image, so it may show a secret's own file. It then lasts only as long as the build.
             Err(error) if error.code == code::SECRET_IN_LAYER => write(&[]),
@@ -83,6 +89,11 @@ impl Executor<'_> {
         below: Below,
         depends_on: Option<Digest>,
     ) -> Result<StepResult> {
+        // guard: copied-secret-is-refused
+        let forbidden = self.all_secrets();
+        // A layer that was made without these secrets has not been searched for them.
+        // guard: copy-is-keyed-by-the-secrets-it-was-searched-for
+        let secret_ids = ids_of(&forbidden);
         let is_known_unread = |source: &CopySource| match source {
             CopySource::Pattern(_) | CopySource::Path(_) => from.is_some(),
             CopySource::Inline { .. } | CopySource::Placed { .. } => true,
@@ -90,29 +101,30 @@ impl Executor<'_> {
         };
         // This key spares reading the sources. The one by content still finds a stage's output that has not changed.
         let quick_key = (copy.sources.iter().all(is_known_unread))
-            .then(|| key("copy from", (depends_on, copy, from.map(|files| files.id))));
+            .then(|| key("copy from", (depends_on, copy, from.map(|files| files.id), &secret_ids)));
         if let Some(cached) = quick_key.map(|key| self.find(key)).transpose()?.flatten() {
             return Ok(cached);
         }
 
-        let mut downloads = Vec::new();
+        let mut downloads: Vec<Download> = Vec::new();
         for source in &copy.sources {
             if let CopySource::Url { url, checksum, .. } = source {
                 progress.start();
-                downloads.push(self.download(progress.step, url, *checksum, below)?);
+                let held_bytes = downloads.iter().map(|download| download.size).sum();
+                downloads.push(self.download(progress.step, url, *checksum, held_bytes, below)?);
             }
         }
+        let _turn = self.copies.take(parallel_steps());
         let layers = from.map(|files| self.tree(files));
         let selection = self.select(copy, layers.as_ref(), downloads)?;
         // guard: copy-is-keyed-by-its-files
         let contents = selection.digest();
-        let result = self.find_or_make(key("copy", (depends_on, copy, contents)), || {
-            progress.start();
-            let onto = if is_linked(copy, below) { &Rootfs::empty() } else { below.files };
-            // guard: copied-secret-is-refused
-            let forbidden = self.all_secrets();
-            self.write_selection(&selection, onto, below.files, &forbidden)
-        })?;
+        let result =
+            self.find_or_make(key("copy", (depends_on, copy, contents, &secret_ids)), || {
+                progress.start();
+                let onto = if is_linked(copy, below) { &Rootfs::empty() } else { below.files };
+                self.write_selection(&selection, onto, below.files, &forbidden)
+            })?;
         quick_key.map(|key| self.remember(key, &result)).transpose()?;
         Ok(result)
     }
@@ -131,7 +143,7 @@ impl Executor<'_> {
         Selection::gather(copy, tree, from.is_some(), downloads, self.cancellation.control())
     }
 
-    fn all_secrets(&self) -> Vec<(&str, &[u8])> {
+    pub(super) fn all_secrets(&self) -> Vec<(&str, &[u8])> {
         self.build.secrets.iter().map(|(id, secret)| (&**id, &*secret.0)).collect()
     }
 
@@ -153,6 +165,7 @@ impl Executor<'_> {
         step: &BuildStep,
         url: &str,
         checksum: Option<Digest>,
+        held_bytes: u64,
         below: Below,
     ) -> Result<Download> {
         let workspace = self.build.cache.workspace()?;
@@ -160,7 +173,7 @@ impl Executor<'_> {
         let mut fetched = None;
         let mut fetch = |request: &ProviderRequest, attachment: Attachment| {
             let (file, execution) =
-                download(url, checksum, workspace.path(), request, &attachment.control);
+                download(url, checksum, workspace.path(), held_bytes, request, &attachment.control);
             fetched = file.ok();
             Ok(execution)
         };

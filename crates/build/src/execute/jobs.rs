@@ -1,18 +1,15 @@
 //! Admits a build's steps as jobs, a few at a time and within the build's cost.
 
-use std::thread;
-
-use parking_lot::{Condvar, Mutex, RwLock};
+use parking_lot::{Mutex, RwLock};
 use pinfold_engine::{Admission, Attachment, BuildEvent, BuildStep, Provider, StepRunner};
 use pinfold_model::units::{GIB, MIB};
 use pinfold_model::{Error, ImageRef, Job, Limits, MAX_LIMITS, Outcome, Result, Status, code};
 
 use super::stages::Executor;
 use super::step::Below;
+use super::turns::{Turns, parallel_steps};
 use super::{Authority, Build};
 
-/// Steps mostly wait for the network or the disk, so even a small machine runs this many at once.
-const MIN_PARALLEL_JOBS: usize = 4;
 const DEFAULT_DISK_MIB: u64 = 32 * GIB / MIB;
 const DEFAULT_PIDS: u64 = 4096;
 /// The refusals that the build's own other steps may have caused.
@@ -24,39 +21,20 @@ const SHORTAGES: [&str; 4] = [
 ];
 
 pub(super) struct JobQueue {
-    running: Mutex<usize>,
-    one_has_ended: Condvar,
+    running: Turns,
     /// A job that must run alone holds it exclusively.
     company: RwLock<()>,
     /// What is left of the build's `max_cost_usd`.
     remaining_usd: Mutex<Option<u64>>,
 }
 
-/// A place among the running jobs.
-struct Turn<'a>(&'a JobQueue);
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        *self.0.running.lock() -= 1;
-        self.0.one_has_ended.notify_one();
-    }
-}
-
 impl JobQueue {
     pub(super) fn new(build: &Build) -> Self {
         Self {
-            running: Mutex::new(0),
-            one_has_ended: Condvar::new(),
+            running: Turns::default(),
             company: RwLock::new(()),
             remaining_usd: Mutex::new(build.sandbox.max_cost_usd),
         }
-    }
-
-    fn take_turn(&self, max_running: usize) -> Turn<'_> {
-        let mut running = self.running.lock();
-        self.one_has_ended.wait_while(&mut running, |running| *running >= max_running);
-        *running += 1;
-        Turn(self)
     }
 }
 
@@ -74,7 +52,7 @@ impl Executor<'_> {
         job: Job,
         runner: StepRunner,
     ) -> Result<Outcome> {
-        let _turn = self.jobs.take_turn(self.max_parallel_jobs()?);
+        let _turn = self.jobs.running.take(self.max_parallel_jobs()?);
         let mut attempt = || self.admit_and_run(step, &job, runner);
         let outcome = {
             let _shared = self.jobs.company.read();
@@ -102,9 +80,8 @@ impl Executor<'_> {
         if shares_one_reservation {
             return Ok(1);
         }
-        let cores = thread::available_parallelism().map_or(1, usize::from);
         let allowed = engine.caller(options.agent.as_deref())?.rules().policy.max_concurrent;
-        Ok(cores.max(MIN_PARALLEL_JOBS).min(allowed.max(1) as usize))
+        Ok(parallel_steps().min(allowed.max(1) as usize))
     }
 
     fn admit_and_run(&self, step: &BuildStep, job: &Job, runner: StepRunner) -> Result<Outcome> {

@@ -12,6 +12,7 @@ mod output;
 mod run;
 mod stages;
 mod step;
+mod turns;
 
 use std::collections::BTreeMap;
 

@@ -12,7 +12,7 @@ use super::cache_mounts::{CACHE_FOLDER, cache_key};
 use super::failure;
 use super::output::{MaskedStream, OutputTail};
 use super::stages::Executor;
-use super::step::{Below, Done, Progress, key};
+use super::step::{Below, Done, Progress, ids_of, key};
 use crate::plan::{Mount, MountKind, Run, SecretUse};
 
 /// Where the part of the context that a step mounts is put, in a root of its own.
@@ -27,6 +27,8 @@ type OpenCache<'a> = (Digest, &'a Rootfs);
 struct MountSource {
     files: Rootfs,
     path: PathBuf,
+    /// Set once these are the files of an open cache.
+    cache_key: Option<Digest>,
 }
 
 impl Executor<'_> {
@@ -42,9 +44,7 @@ impl Executor<'_> {
             Some((&job.network, &job.secrets, &options.allow_private, &options.inference));
         // guard: run-is-keyed-by-its-mounts
         let mounted: Vec<_> = sources.iter().flatten().map(|source| source.files.id).collect();
-        // A secret's value is in no key, where a guess at it could be checked.
-        let secret_ids: Vec<_> = secrets.iter().map(|(id, _)| id).collect();
-        let key = key("run", (below.files.id, run, network, mounted, secret_ids));
+        let key = key("run", (below.files.id, run, network, mounted, ids_of(&secrets)));
 
         let mut progress = Progress::new(self, step);
         let result = self.find_or_make(key, || {
@@ -72,7 +72,8 @@ impl Executor<'_> {
         job
     }
 
-    /// The build secrets that the step asks for, and was given.
+    /// The build secrets that the step can read: those that it asks for and was given, or all of them if it mounts the
+    /// context, where their own files may be.
     fn secrets_of(&self, run: &Run) -> Result<Vec<Secret<'_>>> {
         let in_files = run.mounts.iter().filter_map(|mount| match &mount.kind {
             MountKind::Secret { secret, .. } => Some(secret),
@@ -91,7 +92,10 @@ impl Executor<'_> {
                 None => {}
             }
         }
-        Ok(secrets)
+        let is_context = |mount: &Mount| matches!(mount.kind, MountKind::Bind { from: None, .. });
+        // guard: mounted-context-may-hold-any-secret
+        let mounts_context = run.mounts.iter().any(is_context);
+        Ok(if mounts_context { self.all_secrets() } else { secrets })
     }
 
     fn mount_source(&self, mount: &Mount) -> Result<Option<MountSource>> {
@@ -105,7 +109,7 @@ impl Executor<'_> {
             }
             _ => return Ok(None),
         };
-        Ok(Some(MountSource { files, path }))
+        Ok(Some(MountSource { files, path, cache_key: None }))
     }
 
     /// Replaces each cache's seed with the cache itself.
@@ -115,9 +119,10 @@ impl Executor<'_> {
         sources: Vec<Option<MountSource>>,
     ) -> Result<Vec<Option<MountSource>>> {
         let open = |(mount, source): (&Mount, Option<MountSource>)| {
-            let Some(key) = cache_key(mount) else { return Ok(source) };
             let seed = source.as_ref().map(|seed| (&seed.files, &*seed.path));
-            Ok(Some(MountSource { files: self.open_cache(key, seed)?, path: CACHE_FOLDER.into() }))
+            let Some(key) = cache_key(mount, seed) else { return Ok(source) };
+            let files = self.open_cache(key, seed)?;
+            Ok(Some(MountSource { files, path: CACHE_FOLDER.into(), cache_key: Some(key) }))
         };
         mounts.iter().zip(sources).map(open).collect()
     }
@@ -194,7 +199,7 @@ fn step_mounts<'a>(
 ) -> (Vec<StepMount<'a>>, Vec<Option<OpenCache<'a>>>) {
     let convert = |(mount, source): (&Mount, &'a Option<MountSource>)| {
         let layers = |is_writable, permissions| {
-            let MountSource { files, path } = source.as_ref()?;
+            let MountSource { files, path, .. } = source.as_ref()?;
             Some(StepMountKind::Layers { files, source: path.clone(), is_writable, permissions })
         };
         let kind = match &mount.kind {
@@ -213,7 +218,7 @@ fn step_mounts<'a>(
                 StepMountKind::File { contents: contents.clone(), mode: *mode, owner: (0, 0) }
             }
         };
-        let cache = cache_key(mount).zip(source.as_ref().map(|source| &source.files));
+        let cache = source.as_ref().and_then(|source| Some((source.cache_key?, &source.files)));
         Some((StepMount { target: mount.target.clone(), kind }, cache))
     };
     run.mounts.iter().zip(sources).filter_map(convert).unzip()

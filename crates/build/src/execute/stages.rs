@@ -14,6 +14,7 @@ use super::cancellation::Cancellation;
 use super::failure;
 use super::jobs::JobQueue;
 use super::step::{Below, Done};
+use super::turns::Turns;
 use crate::plan::{Action, Files, Origin, Plan};
 
 /// One build in progress.
@@ -21,6 +22,8 @@ pub(super) struct Executor<'a> {
     pub(super) build: &'a Build<'a>,
     pub(super) cancellation: Arc<Cancellation>,
     pub(super) jobs: JobQueue,
+    /// A copy lists its files in this process's memory, which no job's limit covers. One that has a turn waits for no job.
+    pub(super) copies: Turns,
     pub(super) cache_mounts: CacheMounts,
     plan: &'a Plan,
     /// By stage. One that has failed has `None`.
@@ -53,6 +56,7 @@ impl<'a> Executor<'a> {
             build,
             cancellation: Cancellation::following(build.observer.control),
             jobs: JobQueue::new(build),
+            copies: Turns::default(),
             cache_mounts: CacheMounts::default(),
             plan,
             results: plan.stages.iter().map(|_| OnceLock::new()).collect(),

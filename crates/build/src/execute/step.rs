@@ -30,6 +30,11 @@ pub(super) fn key(kind: &str, inputs: impl Serialize) -> Digest {
     Digest::of(serde_json::to_vec(&(KEY_VERSION, kind, inputs)).expect("a step's inputs are JSON"))
 }
 
+/// What a key has of secrets. A value is in no key, where a guess at it could be checked.
+pub(super) fn ids_of<'a>(secrets: &[(&'a str, &[u8])]) -> Vec<&'a str> {
+    secrets.iter().map(|(id, _)| *id).collect()
+}
+
 /// Reports a step's start, the first time that it has work to do.
 pub(super) struct Progress<'a> {
     executor: &'a Executor<'a>,

@@ -114,7 +114,8 @@ fn owners_become_roots_unless_they_are_kept() {
 fn a_download_is_private_and_has_the_servers_time() {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(b"fetched").unwrap();
-    let download = Download { file, name: Some("a.bin".into()), modified_unix: Some(77) };
+    let size = file.metadata().unwrap().len();
+    let download = Download { file, size, name: Some("a.bin".into()), modified_unix: Some(77) };
     let url =
         CopySource::Url { url: "http://ok.test/a.bin".into(), checksum: None, unpacks: false };
     let inline = CopySource::Inline { name: "EOF".into(), contents: b"typed".into(), mode: 0o644 };

@@ -325,3 +325,14 @@ fn a_build_syncs_its_layers_once_and_a_cached_one_writes_nothing() {
     calls.retain(|call| writes.iter().any(|word| call.contains(word)));
     assert_eq!(calls, NOTHING);
 }
+
+#[test]
+fn a_cache_mount_starts_afresh_when_its_source_changes() {
+    let rig = rig();
+    let dockerfile = "FROM scratch AS seed\nCOPY version /seed/\nFROM busybox
+RUN --mount=type=cache,target=/c,from=seed,source=/seed cp /c/version /version && touch /c/used";
+    for version in ["old", "new"] {
+        rig.write_context(&[("version", version)]);
+        assert_eq!(rig.build("", dockerfile).sh("cat /version"), version);
+    }
+}

@@ -200,3 +200,40 @@ fn a_file_that_holds_a_gate_secret_is_refused() {
     let build = rig.try_build("--secret KEY=key@api.test", &add("https://api.test/keys"));
     assert!(build.error("egress-refused").contains("a secret's value"));
 }
+
+#[test]
+fn the_files_of_one_add_share_its_disk_limit() {
+    let rig = online();
+    rig.write("www/part", vec![1; 9 << 20]);
+    rig.build("--disk 16M", &add("http://ok.test/part"));
+    let dockerfile = "FROM busybox\nADD http://ok.test/part http://ok.test/part /into/\n";
+    rig.try_build("--disk 16M", dockerfile).error("disk-full");
+}
+
+#[test]
+fn what_a_build_receives_never_fills_the_disk() {
+    let rig = online();
+    for file in ["www/part", "context/part"] {
+        rig.write(file, vec![1; 9 << 20]);
+    }
+    rig.write_context(&[("Dockerfile", &add("http://ok.test/part"))]);
+    rig.host("tar").args(["-C", "context", "-cf", "context.tar", "."]).ok();
+    for context in ["context", "- <context.tar"] {
+        let script = format!(
+            "mount -t tmpfs -o size=8M,mode=700 x home/images/tmp && exec \"$0\" image build {context}"
+        );
+        let mut build = rig.host("unshare");
+        build.args(["-m", "sh", "-c", &script]).arg(rig.program());
+        let printed = build.error("io");
+        assert!(printed.contains("the disk is nearly full"), "{printed}");
+    }
+}
+
+#[test]
+fn a_download_does_not_reserve_a_whole_day_of_its_budget() {
+    let rig = online();
+    // A day of one core would cost 86,400.
+    let policy = "policy.max_cpus = 1\npolicy.max_execution_time_secs = 86400\npolicy.allowed_hosts = ['ok.test:80']";
+    rig.configure(&format!("{policy}\nbudget.per_day_usd = 20000\n[prices]\ncpu_per_core_sec = 1"));
+    rig.build("--agent ada", &add("http://ok.test/"));
+}

@@ -81,3 +81,23 @@ fn an_image_that_was_built_with_a_secret_is_not_for_every_agent() {
     run_as_agent("", "touch /public").ok();
     run_as_agent(FLAG, &format!("{MOUNT} touch /unlocked")).error("image-not-found");
 }
+
+#[test]
+fn a_secret_that_is_read_from_the_mounted_context_is_masked_and_kept_out() {
+    let rig = rig();
+    rig.write_context(&[("token", VALUE)]);
+    let dockerfile = "FROM busybox\nRUN --mount=target=/source tee /kept </source/token\n";
+    let output = rig.try_build("--secret id=token,src=context/token", dockerfile);
+    assert!(!String::from_utf8_lossy(&output.stderr).contains(VALUE), "{output:?}");
+    output.error("secret-in-layer");
+    assert_value_is_not_stored(&rig);
+}
+
+#[test]
+fn a_copy_that_was_cached_before_its_file_became_a_secret_is_refused() {
+    let rig = rig();
+    rig.write_context(&[("token", VALUE)]);
+    let dockerfile = "FROM busybox\nCOPY . /app\n";
+    rig.build("", dockerfile);
+    rig.try_build("--secret id=token,src=context/token", dockerfile).error("secret-in-layer");
+}
