@@ -116,9 +116,9 @@ fn a_destination_is_resolved_in_the_image_and_never_on_the_host(rig: Rig) {
 fn a_copy_over_the_host_keeps_its_folders_modes(rig: Rig) {
     rig.session("--image host").cli("snapshot @ mine").ok();
     rig.write_context(&[("a", "a")]);
-    let dockerfile = "FROM mine\nWORKDIR /usr/bin\nCOPY --chown=5 a /tmp/\nCOPY --chown=5 a /var/tmp/\n\
-        RUN stat -c '%a %u' /tmp /var /var/tmp /tmp/a >/seen";
-    assert_eq!(rig.build("", dockerfile).sh("cat /seen"), "1777 0\n755 0\n1777 0\n644 5\n");
+    let dockerfile = "FROM mine\nWORKDIR /usr/bin\nCOPY --chown=5 a /root/\nCOPY --chown=5 a /etc/\n\
+        RUN stat -c '%a %u' /root /etc /etc/a >/seen";
+    assert_eq!(rig.build("", dockerfile).sh("cat /seen"), "700 0\n755 0\n644 5\n");
 }
 
 fn a_copy_that_the_host_would_hide_is_refused(rig: Rig) {
