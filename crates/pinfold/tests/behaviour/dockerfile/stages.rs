@@ -111,3 +111,23 @@ fn a_stage_from_scratch_cannot_get_round_allowed_images() {
     let refusal = rig.try_build("--agent ada", dockerfile).error("policy-denied");
     assert!(refusal.contains("Dockerfile:3") && refusal.contains("allowed_images"), "{refusal}");
 }
+
+#[test]
+fn stages_that_wait_for_turns_and_for_each_others_copies_all_finish() {
+    let rig = rig();
+    rig.write_context(&[("file", "text")]);
+    // Several stages have the same step, so some hold a turn while they wait for another's result.
+    let stages = (0..40).map(|n| format!("FROM scratch AS s{n}\nCOPY file /{}\n", n % 5));
+    let copies = (0..40).map(|n| format!("COPY --from=s{n} /{} /all/{n}\n", n % 5));
+    let dockerfile: String = stages.chain(["FROM busybox\n".into()]).chain(copies).collect();
+    assert_eq!(rig.build("", &dockerfile).sh("cat /all/*"), "text".repeat(40));
+}
+
+#[test]
+fn allowed_images_does_not_cover_what_an_agent_builds_on_a_listed_image() {
+    let rig = rig();
+    rig.configure("policy.allowed_images = ['busybox:*']");
+    let digest = rig.build("--agent ada", "FROM busybox\nRUN touch /made\n").digest;
+    let printed = rig.sh(&format!("--agent ada --image {digest}"), "true").error("policy-denied");
+    assert!(printed.contains("allowed_images"), "{printed}");
+}
