@@ -2,7 +2,7 @@
 //!
 //! Stages run side by side, so only whole lines are written, and each starts with its step's label.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::mem;
 use std::time::Duration;
@@ -46,6 +46,8 @@ struct State {
     stderr: Box<StdioStream>,
     has_lost_reader: bool,
     bar: FetchBar,
+    /// Those that have been shown. Every step has the same ones about its sandbox.
+    warnings: BTreeSet<String>,
     /// The steps that have started and not finished, by number.
     running: BTreeMap<usize, RunningStep>,
     finished: Vec<StepReport>,
@@ -64,6 +66,7 @@ impl<'a> Progress<'a> {
             stderr: Streams::default().open(stdio::stderr(), "write to", "standard error"),
             has_lost_reader: false,
             bar: FetchBar::default(),
+            warnings: BTreeSet::new(),
             running: BTreeMap::new(),
             finished: Vec::new(),
         };
@@ -97,6 +100,7 @@ impl<'a> Progress<'a> {
                 self.finish_step(state, step, is_cached, duration);
             }
             BuildEvent::Notice(Notice::Fetching { .. }) if self.is_quiet => {}
+            BuildEvent::Notice(Notice::Warning(text)) if !state.warnings.insert(text.clone()) => {}
             BuildEvent::Notice(notice) => state.bar.show(&notice),
         }
     }

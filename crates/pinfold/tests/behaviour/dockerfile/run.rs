@@ -311,3 +311,9 @@ fn runsc_is_refused() {
     let text = rig().try_build("--runtime runsc", "FROM busybox\nRUN true").error("unsupported");
     assert!(text.contains("another runtime"), "{text}");
 }
+
+#[test]
+fn a_limit_that_no_step_can_have_is_warned_of_once() {
+    let progress = rootless_rig().build("", "FROM busybox\nRUN true\nRUN echo").progress;
+    assert_eq!(progress.matches("the memory limit cannot be enforced").count(), 1, "{progress}");
+}
