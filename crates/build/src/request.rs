@@ -80,7 +80,7 @@ impl DockerfileBuilder {
         };
         // What a secret has unlocked is not for every agent, just as an image that needed a login is not.
         // guard: build-with-a-secret-is-private
-        let is_private = !secrets.is_empty() || !build.sandbox.secrets.is_empty();
+        let is_private = build.has_secrets();
         let execute = |names: &[RegistryRef]| build.execute(plan, names, is_private);
         // An agent's names are its own, and the catalogue is the operator's.
         match options.agent {

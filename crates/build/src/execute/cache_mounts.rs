@@ -25,23 +25,33 @@ const MAX_LAYERS: usize = 24;
 #[derive(Default)]
 pub(super) struct CacheMounts(Mutex<HashMap<Digest, Rootfs>>);
 
-/// Gives `None` for another kind of mount. As in Docker, a cache that starts from other files is another cache.
-pub(super) fn cache_key(mount: &Mount, seed: Option<(&Rootfs, &Path)>) -> Option<Digest> {
-    let MountKind::Cache { id, permissions, .. } = &mount.kind else { return None };
-    // guard: cache-mount-is-keyed-by-its-seed
-    let seed = seed.map(|(files, folder)| (files.id, folder));
-    Some(key("cache mount", (id, permissions, seed)))
-}
-
 impl Executor<'_> {
+    /// Gives `None` for another kind of mount. As in Docker, a cache that starts from other files is another cache.
+    pub(super) fn cache_key(
+        &self,
+        mount: &Mount,
+        seed: Option<(&Rootfs, &Path)>,
+    ) -> Option<Digest> {
+        let MountKind::Cache { id, permissions, .. } = &mount.kind else { return None };
+        // guard: cache-mount-is-keyed-by-its-seed
+        let seed = seed.map(|(files, folder)| (files.id, folder));
+        // What a secret has unlocked must not pass through a cache into an image that every agent may use.
+        // guard: private-build-has-its-own-caches
+        let is_private = self.build.has_secrets();
+        Some(key("cache mount", (id, permissions, seed, is_private)))
+    }
+
     /// Waits for each cache that has `sharing=locked`. They are taken in one order, so no two steps wait for each other.
     pub(super) fn lock_caches(&self, mounts: &[Mount]) -> Result<Vec<StepClaim>> {
         let is_locked = |mount: &&Mount| {
             matches!(mount.kind, MountKind::Cache { sharing: CacheSharing::Locked, .. })
         };
         // guard: locked-cache-has-one-user
-        let keys: BTreeSet<_> =
-            mounts.iter().filter(is_locked).filter_map(|mount| cache_key(mount, None)).collect();
+        let keys: BTreeSet<_> = mounts
+            .iter()
+            .filter(is_locked)
+            .filter_map(|mount| self.cache_key(mount, None))
+            .collect();
         let lock = |key| self.cancellation.poll(|| self.build.cache.try_claim(key));
         keys.into_iter().map(lock).collect()
     }

@@ -60,6 +60,10 @@ pub(crate) enum CacheUse {
 }
 
 impl Build<'_> {
+    pub(crate) fn has_secrets(&self) -> bool {
+        !self.secrets.is_empty() || !self.sandbox.secrets.is_empty()
+    }
+
     #[tracing::instrument(name = "execute_plan", level = "debug", skip_all)]
     pub(crate) fn execute(
         &self,

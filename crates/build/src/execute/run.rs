@@ -8,7 +8,7 @@ use pinfold_image::{Rootfs, StepResult};
 use pinfold_local::{StepChanges, StepMount, StepMountKind, StepSandbox};
 use pinfold_model::{Digest, Error, Job, Network, Profile, Result, Status, code};
 
-use super::cache_mounts::{CACHE_FOLDER, cache_key};
+use super::cache_mounts::CACHE_FOLDER;
 use super::failure;
 use super::output::{MaskedStream, OutputTail};
 use super::stages::Executor;
@@ -44,7 +44,10 @@ impl Executor<'_> {
             Some((&job.network, &job.secrets, &options.allow_private, &options.inference));
         // guard: run-is-keyed-by-its-mounts
         let mounted: Vec<_> = sources.iter().flatten().map(|source| source.files.id).collect();
-        let key = key("run", (below.files.id, run, network, mounted, ids_of(&secrets)));
+        // This machine's own programs can change at any time, so a step that runs on them is never found again.
+        // guard: run-on-the-host-is-not-cached
+        let host = below.files.over_host.then(pinfold_state::new_id);
+        let key = key("run", (below.files.id, host, run, network, mounted, ids_of(&secrets)));
 
         let mut progress = Progress::new(self, step);
         let result = self.find_or_make(key, || {
@@ -120,7 +123,7 @@ impl Executor<'_> {
     ) -> Result<Vec<Option<MountSource>>> {
         let open = |(mount, source): (&Mount, Option<MountSource>)| {
             let seed = source.as_ref().map(|seed| (&seed.files, &*seed.path));
-            let Some(key) = cache_key(mount, seed) else { return Ok(source) };
+            let Some(key) = self.cache_key(mount, seed) else { return Ok(source) };
             let files = self.open_cache(key, seed)?;
             Ok(Some(MountSource { files, path: CACHE_FOLDER.into(), cache_key: Some(key) }))
         };

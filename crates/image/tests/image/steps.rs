@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use pinfold_image::{OverlayMarks, Rootfs, SandboxChanges, StepCache, StepResult};
 use pinfold_model::{Digest, Error, Result, code};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tar::EntryType::Regular;
 
 use crate::kit::build::{layer, steps, try_layer};
@@ -277,4 +278,15 @@ fn a_companion_outlasts_a_power_cut_only_once_its_build_has_synced() {
         let tree = view(&stack());
         assert_eq!((tree["owned"].owner, tree.contains_key("first")), ((7, 8), finishes));
     }
+}
+
+#[test]
+fn a_build_cannot_hold_any_number_of_layers() {
+    let open_files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: open_files.maximum, ..open_files }).unwrap();
+    let fixture = TestStore::new();
+    let cache = fixture.store.step_cache(None).unwrap();
+    let add = || try_layer(&cache, &Rootfs::empty(), &Layer::of("a"));
+    (0..1000).for_each(|_| drop(add().unwrap()));
+    assert_eq!(add().err().unwrap().code, code::IMAGE_TOO_LARGE);
 }

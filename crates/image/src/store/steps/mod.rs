@@ -24,6 +24,7 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
 
 use super::{ImageStore, LAYERS, STEPS, SUMMARY, TMP, Workspace, document, lock};
 use crate::error::IoContext;
+use crate::error::too_large;
 use crate::layer::ROOT;
 use crate::rootfs::StepLayer;
 use crate::{Rootfs, StepResult};
@@ -32,6 +33,9 @@ pub use publish::{BuiltImage, HistoryEntry};
 pub(super) use record::CachedStep;
 use record::{StepRecord, StoredResult};
 pub use write::SandboxChanges;
+
+/// Each takes a descriptor, and a server's builds share its limit on those.
+const MAX_LAYERS_IN_A_BUILD: usize = 1000;
 
 /// One build's use of its caller's cached steps. Call [`Self::finish`] however the build ends.
 pub struct StepCache<'a> {
@@ -180,9 +184,20 @@ impl StepCache<'_> {
         }
         let dir = self.store.path(LAYERS, id);
         let Some(lease) = lock::lease_record(&dir.join(SUMMARY))? else { return Ok(None) };
-        let layer = Arc::new(StepLayer { root: dir.join(ROOT), bytes, _lease: lease });
-        self.used.lock().layers.insert(id, layer.clone());
-        Ok(Some(layer))
+        self.hold(id, StepLayer { root: dir.join(ROOT), bytes, _lease: lease }).map(Some)
+    }
+
+    /// Keeps a layer until the build ends.
+    fn hold(&self, id: Digest, layer: StepLayer) -> Result<Arc<StepLayer>> {
+        let layers = &mut self.used.lock().layers;
+        // guard: build-holds-few-layers
+        if layers.len() >= MAX_LAYERS_IN_A_BUILD {
+            return Err(too_large(
+                format!("the build uses more than {MAX_LAYERS_IN_A_BUILD} layers"),
+                "join some steps, or use fewer cache mounts",
+            ));
+        }
+        Ok(layers.entry(id).insert_entry(Arc::new(layer)).get().clone())
     }
 
     fn write_record(&self, path: PathBuf, results: &[StepResult]) -> Result<()> {

@@ -4,7 +4,6 @@ use std::fs;
 use std::io::Write;
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Instant;
 
 use pinfold_model::{Digest, Error, Result, code};
@@ -110,9 +109,7 @@ impl StepCache<'_> {
         let path = store.path(LAYERS, result.id);
         fs::rename(&dir, &path).io_context("create", &path)?;
         let layer = StepLayer { root: path.join(ROOT), bytes: summary.bytes, _lease: lease };
-        let layer = Arc::new(layer);
-        self.used.lock().layers.insert(result.id, layer.clone());
-        result.layer = Some(layer);
+        result.layer = Some(self.hold(result.id, layer)?);
         Ok(result)
     }
 }

@@ -336,3 +336,12 @@ RUN --mount=type=cache,target=/c,from=seed,source=/seed cp /c/version /version &
         assert_eq!(rig.build("", dockerfile).sh("cat /version"), version);
     }
 }
+
+#[test]
+fn a_step_that_runs_on_the_hosts_programs_is_never_cached() {
+    let rig = rig();
+    rig.session("--image host").cli("snapshot @ mine").ok();
+    for _ in 0..2 {
+        assert_eq!(rig.build("", "FROM mine\nRUN touch /a\n").executed(), ["RUN touch /a"]);
+    }
+}

@@ -101,3 +101,13 @@ fn a_copy_that_was_cached_before_its_file_became_a_secret_is_refused() {
     rig.build("", dockerfile);
     rig.try_build("--secret id=token,src=context/token", dockerfile).error("secret-in-layer");
 }
+
+#[test]
+fn a_build_with_no_secret_does_not_get_the_caches_of_one_that_had_some() {
+    let rig = with_secret(rig());
+    let step =
+        |script: &str| format!("FROM busybox\nRUN --mount=type=cache,target=/cache {script}\n");
+    rig.build(FLAG, &step("touch /cache/unlocked"));
+    rig.build(FLAG, &step("test -e /cache/unlocked"));
+    rig.build("", &step("test ! -e /cache/unlocked"));
+}
