@@ -1,4 +1,4 @@
-"""A registry whose image `endless` has a layer that never ends, and which never answers for `silent`."""
+"""A registry whose image `endless` has a layer that never ends. It never answers for `silent`."""
 
 import hashlib
 import json
@@ -21,7 +21,11 @@ MANIFEST = json.dumps(
     {
         "schemaVersion": 2,
         "mediaType": TYPES + "manifest.v1+json",
-        "config": {"mediaType": TYPES + "config.v1+json", "digest": CONFIG_DIGEST, "size": len(CONFIG)},
+        "config": {
+            "mediaType": TYPES + "config.v1+json",
+            "digest": CONFIG_DIGEST,
+            "size": len(CONFIG),
+        },
         "layers": [LAYER],
     }
 ).encode()
